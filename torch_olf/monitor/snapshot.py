@@ -1,0 +1,51 @@
+"""The record that every layer hands to its callbacks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """How a run stands after one step.
+
+    Numbers are Python floats, or tensors with one entry per row in a batch.
+
+    Attributes:
+        step: Steps taken so far.
+        t: The law's time. ``solve`` has no clock, and gives the step.
+        V: The Lyapunov function, measured.
+        plan: The law's V at ``t``; ``None`` for ``solve``.
+        on_schedule: Whether V keeps up with the plan; ``None`` for ``solve``.
+        residuals: The norm of each block of S, and of each named constraint's violation.
+        objective: The objective or loss; one per player in a game.
+        multipliers: By constraint, its multiplier, or their norm where it has several.
+    """
+
+    step: int
+    t: Any
+    V: Any
+    plan: Any = None
+    on_schedule: Any = None
+    residuals: dict[str, Any] = field(default_factory=dict)
+    objective: Any = None
+    multipliers: dict[str, Any] = field(default_factory=dict)
+
+
+Callback = Callable[[Snapshot], object]
+
+
+def as_callbacks(callback: Callback | Iterable[Callback] | None) -> list[Callback]:
+    """Return the ``callback=`` argument as a list."""
+    if callback is None:
+        return []
+    found = list(callback) if isinstance(callback, list | tuple) else [callback]
+    for item in found:
+        if isinstance(item, type) or not callable(item):
+            raise TypeError(
+                f"callback got {item!r}. It needs a callable of one Snapshot, or a list of them, "
+                'such as olf.TensorBoard("runs").'
+            )
+    return found

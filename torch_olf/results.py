@@ -1,0 +1,76 @@
+"""What a run returns: its status, its multipliers and its end point."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+#: The blocks of S, as keys of ``residuals``.
+BLOCKS = ("stationarity", "ineq", "eq", "bounds")
+
+
+class Status(enum.IntEnum):
+    """How a run ended. Only ``CONVERGED`` is a success."""
+
+    CONVERGED = 0
+    NOT_OPTIMAL = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    STALLED = 4
+    NON_FINITE = 5
+    LIMIT_REACHED = 6
+
+
+class ConvergenceWarning(UserWarning):
+    """A run did not reach a solution, or did not keep its plan."""
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers:
+    """Lagrange multipliers, in the shapes and under the names of their constraints.
+
+    ``lower`` and ``upper`` are structured like the variables. What the problem lacks is ``None``.
+    """
+
+    ineq: Any = None
+    eq: Any = None
+    lower: Any = None
+    upper: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The end of a run. In a batch every field has one entry per row."""
+
+    x: Any
+    y: Any
+    objective: Any
+    multipliers: Multipliers
+    residuals: dict[str, Any]
+    status: Any
+    message: Any
+    steps: Any
+    z: Tensor = field(repr=False)
+
+    @property
+    def success(self) -> Any:
+        """Whether the optimality conditions were verified: a bool, or one per row."""
+        return self.status == Status.CONVERGED
+
+
+def labels(ineq: Iterable[str], eq: Iterable[str]) -> dict[tuple[str, str], str]:
+    """Return the key in ``residuals`` of each (kind, name) of a named constraint.
+
+    It is the name itself, or ``kind/name`` where a block or the other kind has that name too.
+    """
+    names = {"ineq": list(ineq), "eq": list(eq)}
+    taken = set(BLOCKS) | (set(names["ineq"]) & set(names["eq"]))
+    return {
+        (kind, name): f"{kind}/{name}" if name in taken else str(name)
+        for kind, group in names.items()
+        for name in group
+    }

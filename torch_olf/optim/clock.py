@@ -1,0 +1,44 @@
+"""A law's time and plan, one tick per step."""
+
+from __future__ import annotations
+
+import math
+from numbers import Real
+
+from torch_olf.laws import Law, check_law
+
+
+class Clock:
+    """Counts steps, and reads the plan from the law once ``start`` has bound it."""
+
+    def __init__(self, law: Law, dt: float) -> None:
+        if not isinstance(dt, Real) or not 0 < dt < math.inf:
+            raise ValueError(f"dt got {dt!r}. It needs a finite number above 0.")
+        self.law = check_law(law)
+        self.dt = float(dt)
+        self.restore(0, None)
+
+    def restore(self, steps: int, V0: float | None) -> None:
+        """Go to a point of a run. ``V0`` is None until the run has measured it."""
+        self.steps = steps
+        self.V0: float | None = None
+        self.bound = self.law
+        self.deadline = math.inf
+        if V0 is not None:
+            self.start(V0)
+
+    def start(self, V0: float) -> None:
+        """Bind the law to the run's first V."""
+        self.bound, self.deadline = self.law.bind(V0), float(self.law.deadline(V0))
+        self.V0 = V0
+
+    @property
+    def t(self) -> float:
+        """The law's time."""
+        return self.steps * self.dt
+
+    def plan(self, ahead: int = 0) -> float:
+        """Return the law's V, ``ahead`` steps from now."""
+        if self.V0 is None:
+            raise RuntimeError("The clock has no plan before start(V0).")
+        return float(self.bound.value(self.V0, (self.steps + ahead) * self.dt))

@@ -1,0 +1,183 @@
+"""What ``observe`` is given: losses and constraints, checked, and averaged over a step."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_olf.optim import distributed
+
+#: A constraint's kind, "ineq" or "eq", and its name, which is None for a bare tensor.
+Key = tuple[str, str | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Indexed:
+    """Some entries of a constraint, such as this batch's examples or groups.
+
+    Args:
+        values: The entries' values, one per index along the first dimension.
+        index: Their positions in the whole constraint. A repeated position gets the mean.
+        size: The length of the whole constraint.
+    """
+
+    values: Tensor
+    index: Tensor
+    size: int
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.values, Tensor):
+            raise TypeError(f"Indexed needs a tensor of values, got {type(self.values).__name__}.")
+        if isinstance(self.size, bool) or not isinstance(self.size, int) or self.size < 1:
+            raise ValueError(f"Indexed needs an integer size of at least 1, got {self.size!r}.")
+        index = torch.as_tensor(self.index)
+        if index.numel() and (index.is_floating_point() or index.dtype == torch.bool):
+            raise TypeError(
+                f"Indexed needs integer positions, got {index.dtype}. "
+                "For a mask, pass mask.nonzero().squeeze(1)."
+            )
+        if index.ndim != 1 or self.values.shape[:1] != index.shape:
+            raise ValueError(
+                f"Indexed got values of shape {tuple(self.values.shape)} and an index of shape "
+                f"{tuple(index.shape)}. It needs a one-dimensional index, one position per value."
+            )
+        if ((index < 0) | (index >= self.size)).any():
+            raise ValueError(
+                f"Indexed got positions from {int(index.min())} to {int(index.max())}. "
+                f"With size={self.size} they must lie in 0..{self.size - 1}."
+            )
+        object.__setattr__(self, "index", index.to(self.values.device, torch.long))
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """One call of ``observe``. A single loss has the name None."""
+
+    losses: dict[str | None, Tensor]
+    constraints: dict[Key, Tensor | Indexed] = field(default_factory=dict)
+
+    def detach(self) -> Observation:
+        """Return a copy without the graph, in at least single precision."""
+        return Observation(
+            {name: _kept(loss) for name, loss in self.losses.items()},
+            {
+                key: Indexed(_kept(c.values), c.index.clone(), c.size)
+                if isinstance(c, Indexed)
+                else _kept(c)
+                for key, c in self.constraints.items()
+            },
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Mean:
+    """The mean of a step's observations, over all ranks.
+
+    Constraints have their whole shape. ``seen`` marks the entries that were observed: the others
+    are zero.
+    """
+
+    losses: dict[str | None, Tensor]
+    constraints: dict[Key, Tensor]
+    seen: dict[Key, Tensor]
+
+
+def describe(key: Key) -> str:
+    """Return a constraint as the user wrote it: ``ineq`` or ``ineq["gap"]``."""
+    kind, name = key
+    return kind if name is None else f'{kind}["{name}"]'
+
+
+def whole_shape(constraint: Tensor | Indexed) -> tuple[int, ...]:
+    """Return the shape of a constraint's multiplier."""
+    if isinstance(constraint, Indexed):
+        return (constraint.size, *constraint.values.shape[1:])
+    return tuple(constraint.shape)
+
+
+def parse(loss: Any, ineq: Any = None, eq: Any = None) -> Observation:
+    """Check the arguments of ``observe``, and return them with their graphs."""
+    named = loss if isinstance(loss, Mapping) else {None: loss}
+    if not named:
+        raise ValueError("observe got an empty dict. It needs a loss, or one loss per player.")
+    losses = {name: _scalar(value, name) for name, value in named.items()}
+    constraints: dict[Key, Tensor | Indexed] = {}
+    for kind, given in (("ineq", ineq), ("eq", eq)):
+        if given is None:
+            continue
+        for name, value in (given if isinstance(given, Mapping) else {None: given}).items():
+            if not isinstance(value, Tensor | Indexed):
+                raise TypeError(
+                    f"{describe((kind, name))} is a {type(value).__name__}, so its graph is cut. "
+                    "It needs a tensor computed from the parameters, or an olf.Indexed."
+                )
+            constraints[kind, name] = value
+    return Observation(losses, constraints)
+
+
+def check_shapes(observation: Observation, known: Mapping[Key, Sequence[int]]) -> None:
+    """Raise if a constraint's shape is not the one that it has in ``known``."""
+    for key, constraint in observation.constraints.items():
+        shape = whole_shape(constraint)
+        if tuple(known.get(key, shape)) != shape:
+            raise ValueError(
+                f"{describe(key)} had shape {tuple(known[key])} at the start and has shape {shape} "
+                "now. A constraint keeps its shape, because each entry owns a multiplier. "
+                "Pass olf.Indexed(values, index, size) for per-example constraints."
+            )
+
+
+def mean(observations: Sequence[Observation]) -> Mean:
+    """Average detached observations. Every rank must have observed the same names."""
+    losses = {}
+    for name in dict.fromkeys(name for o in observations for name in o.losses):
+        found = [o.losses[name] for o in observations if name in o.losses]
+        losses[name] = found[0] if len(found) == 1 else torch.stack(found).mean()
+    keys = sorted({key for o in observations for key in o.constraints}, key=describe)
+    tallies = [
+        _tally([o.constraints[key] for o in observations if key in o.constraints]) for key in keys
+    ]
+    shared = distributed.average([*losses.values(), *tallies])
+    constraints, seen = {}, {}
+    for key, (total, count) in zip(keys, shared[len(losses) :], strict=True):
+        seen[key] = count > 0
+        constraints[key] = total / count.where(seen[key], 1.0)
+    return Mean(dict(zip(losses, shared, strict=False)), constraints, seen)
+
+
+def _tally(parts: Sequence[Tensor | Indexed]) -> Tensor:
+    """Return each entry's sum and its number of observations, stacked."""
+    first = parts[0].values if isinstance(parts[0], Indexed) else parts[0]
+    tally = first.new_zeros((2, *whole_shape(parts[0])))
+    for part in parts:
+        if isinstance(part, Indexed):
+            tally[0].index_add_(0, part.index, part.values)
+            tally[1].index_add_(0, part.index, torch.ones_like(part.values))
+        else:
+            tally[0] += part
+            tally[1] += 1
+    return tally
+
+
+def _scalar(loss: Any, player: str | None) -> Tensor:
+    what = "The loss" if player is None else f'The loss of "{player}"'
+    if not isinstance(loss, Tensor):
+        raise TypeError(
+            f"{what} is a {type(loss).__name__}, so its graph is cut. "
+            "Pass the tensor itself, without .item() or float()."
+        )
+    if loss.numel() != 1:
+        raise ValueError(
+            f"{what} has shape {tuple(loss.shape)}. It must be one number: "
+            "reduce it, with .mean() or .sum()."
+        )
+    return loss if loss.ndim == 0 else loss.reshape(())
+
+
+def _kept(value: Tensor) -> Tensor:
+    # A copy, because loops divide the loss in place for accumulation.
+    return value.detach().to(torch.promote_types(value.dtype, torch.float32), copy=True)

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from torch_olf.monitor.reporting import brief
+
 
 @dataclass(frozen=True)
 class Snapshot:
@@ -32,6 +34,11 @@ class Snapshot:
     residuals: dict[str, Any] = field(default_factory=dict)
     objective: Any = None
     multipliers: dict[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        texts = {name: brief(value) for name, value in vars(self).items()}
+        shown = (f"{name}={text}" for name, text in texts.items() if text not in ("None", "{}"))
+        return f"Snapshot({', '.join(shown)})"
 
 
 Callback = Callable[[Snapshot], object]

@@ -1,0 +1,149 @@
+"""The Jacobian of a recorded computation, as products or as a matrix."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+#: The most entries that a dense matrix, or a batch of them, may have: 1 GiB in float64.
+DENSE_ENTRIES = 2**27
+#: The entries of the unit vectors sent through one backward pass. Memory grows with it.
+CHUNK_ENTRIES = 2**18
+#: The fewest and the most unit vectors in one pass.
+CHUNK_RANGE = (4, 256)
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[None]:
+    """Let autograd record, also under the caller's ``no_grad`` or ``inference_mode``."""
+    if torch.is_inference_mode_enabled():
+        with torch.inference_mode(False), torch.enable_grad():
+            yield
+    else:
+        with torch.enable_grad():
+            yield
+
+
+def tracked(x: Tensor) -> Tensor:
+    """Return the values of ``x`` as a new leaf that requires grad."""
+    return (x.clone() if x.is_inference() else x).detach().requires_grad_()
+
+
+def probe(like: Tensor, seed: int = 0) -> Tensor:
+    """Return random signs, the same in each row and each run. The global generator is untouched."""
+    generator = torch.Generator(like.device).manual_seed(seed)
+    bits = torch.randint(2, like.shape[-1:], generator=generator, device=like.device)
+    return (2 * bits - 1).to(like.dtype).expand_as(like)
+
+
+def pull_back(
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], weights: Sequence[Tensor], graph: bool
+) -> list[Tensor]:
+    """Return the gradient of the weighted outputs in each input: zero where there is no path."""
+    live = [i for i, output in enumerate(outputs) if output.requires_grad]
+    found: Sequence[Tensor | None] = [None] * len(inputs)
+    if live:
+        found = torch.autograd.grad(
+            [outputs[i] for i in live],
+            inputs,
+            [weights[i] for i in live],
+            retain_graph=True,
+            create_graph=graph,
+            allow_unused=True,
+        )
+    return [torch.zeros_like(x) if g is None else g for x, g in zip(inputs, found, strict=True)]
+
+
+class Jacobian:
+    """The derivative of ``output`` (..., m) in ``z`` (..., n), whose rows are independent.
+
+    Args:
+        output: A vector with its graph, such as S.
+        z: The tensor that it was computed from.
+        symmetric: Whether the Jacobian is known to equal its transpose, as a Hessian does.
+    """
+
+    def __init__(self, output: Tensor, z: Tensor, *, symmetric: bool = False) -> None:
+        self.output, self.z, self.symmetric = output, z, symmetric
+        self._transposed: Jacobian | None = None
+
+    def vjp(self, v: Tensor, *, create_graph: bool = False) -> Tensor:
+        """Return Jᵀv."""
+        return pull_back([self.output], [self.z], [v], create_graph)[0]
+
+    def jvp(self, v: Tensor, *, create_graph: bool = False) -> Tensor:
+        """Return Jv."""
+        return self.transposed().vjp(v, create_graph=create_graph)
+
+    def transposed(self) -> Jacobian:
+        """Return Jᵀ: the derivative of Jᵀu in u, which needs no second call of the user's code."""
+        if self.symmetric:
+            return self
+        if self._transposed is None:
+            with recording():
+                u = torch.zeros_like(self.output, requires_grad=True)
+                self._transposed = Jacobian(self.vjp(u, create_graph=True), u)
+        return self._transposed
+
+    def dense(self, *, create_graph: bool = False) -> Tensor:
+        """Return the matrix (..., m, n)."""
+        return dense_blocks(self.output, [self.z], create_graph)[0]
+
+
+def dense_blocks(output: Tensor, inputs: Sequence[Tensor], graph: bool = False) -> list[Tensor]:
+    """Return the Jacobian of ``output`` in each input, from shared, batched backward passes."""
+    size, width = output.shape[-1], sum(x.shape[-1] for x in inputs)
+    require_dense(output.numel() * width)
+    if not (output.requires_grad and size):
+        return [output.new_zeros(*output.shape, x.shape[-1]) for x in inputs]
+    units = torch.eye(size, dtype=output.dtype, device=output.device)
+    if output.ndim > 1:
+        units = units.view(size, *[1] * (output.ndim - 1), size).expand(size, *output.shape)
+    chunk = CHUNK_ENTRIES * size // (output.numel() * max(size, width))
+    chunk = min(max(chunk, CHUNK_RANGE[0]), CHUNK_RANGE[1])
+    if size <= chunk:
+        blocks = _pull_back_many(output, inputs, units, graph)
+    else:
+        parts = [_pull_back_many(output, inputs, part, graph) for part in units.split(chunk)]
+        blocks = [torch.cat(column) for column in zip(*parts, strict=True)]
+    return blocks if output.ndim == 1 else [block.movedim(0, -2) for block in blocks]
+
+
+def _pull_back_many(
+    output: Tensor, inputs: Sequence[Tensor], weights: Tensor, graph: bool
+) -> list[Tensor]:
+    try:
+        found = torch.autograd.grad(
+            output,
+            inputs,
+            weights,
+            retain_graph=True,
+            create_graph=graph,
+            allow_unused=True,
+            is_grads_batched=True,
+        )
+    except RuntimeError:  # Some backward functions cannot be batched; a real fault recurs below.
+        rows = [pull_back([output], inputs, [weight], graph) for weight in weights]
+        return [torch.stack(column) for column in zip(*rows, strict=True)]
+    return [
+        x.new_zeros(len(weights), *x.shape) if block is None else block
+        for x, block in zip(inputs, found, strict=True)
+    ]
+
+
+def require_dense(entries: int) -> None:
+    """Refuse a dense matrix that could exhaust the memory."""
+    if entries > DENSE_ENTRIES:
+        raise ValueError(
+            f"The dense matrices of this problem would have {entries:,} entries, and the limit is "
+            f'{DENSE_ENTRIES:,}. Pass linear_solver="krylov" or "auto", or a smaller batch.'
+        )
+
+
+def check_linear_solver(name: object) -> None:
+    """Raise unless ``name`` is a valid ``linear_solver``."""
+    if name not in ("auto", "dense", "krylov"):
+        raise ValueError(f'linear_solver is {name!r}. It must be "auto", "dense" or "krylov".')

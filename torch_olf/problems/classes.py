@@ -1,0 +1,226 @@
+"""The four kinds of problem. They differ only in F, the first block of S."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_olf.linear.jacobian import recording
+from torch_olf.problems.outputs import as_cost, as_tensor
+from torch_olf.problems.problem import Problem
+from torch_olf.problems.structure import tensors_in
+
+Function = Callable[..., Any]
+
+
+class Minimize(Problem):
+    """Minimise ``objective(x)`` subject to ``ineq(x) <= 0``, ``eq(x) = 0`` and bounds: F = ∇J.
+
+    Args:
+        objective: Returns one number. Like every callable, it also receives ``*args``.
+        x0: The start: a tensor, or a list, tuple or dict of tensors. It sets dtype and device.
+        ineq: Returns a tensor of any shape, or a dict of named tensors.
+        eq: Likewise.
+        bounds: ``(lower, upper)``, each ``None``, a number, or like the variable.
+        args: Further arguments of every callable.
+        batched: The start and each tensor in ``args`` hold one independent problem per row.
+        kkt: ``"smoothed"``, or ``"exact"`` for the paper's unsmoothed, non-square S.
+        eps: The smoothing; by default 1e-6, adapted to the problem's scale and dtype.
+    """
+
+    symmetric = True
+
+    def __init__(
+        self,
+        objective: Function,
+        x0: Any,
+        *,
+        ineq: Function | None = None,
+        eq: Function | None = None,
+        bounds: Any = None,
+        args: Sequence[Any] = (),
+        batched: bool = False,
+        kkt: str = "smoothed",
+        eps: float | None = None,
+    ) -> None:
+        self._objective = _callable(objective, "objective")
+        super().__init__({"x0": x0}, {"bounds": bounds}, ineq, eq, args, batched, kkt, eps)
+
+    def _costs(self, own: list[Any], other: list[Any], args: Sequence[Any]) -> dict[str, Tensor]:
+        return {"objective": as_cost(self._objective(*own, *args), "objective")}
+
+
+class Minimax(Problem):
+    """Find where ``x`` minimises and ``y`` maximises ``objective(x, y)``: F = (∇ₓJ, -∇ᵧJ).
+
+    The answer is a variational equilibrium: neither gains by moving alone, and both share the
+    multipliers. Under a constraint that couples them, that is not the leader-follower min-max.
+    ``bounds`` holds one pair, or ``None``, per player. The rest is as for :class:`Minimize`.
+    """
+
+    _plural = True
+
+    def __init__(
+        self,
+        objective: Function,
+        x0: Any,
+        y0: Any,
+        *,
+        ineq: Function | None = None,
+        eq: Function | None = None,
+        bounds: Any = None,
+        args: Sequence[Any] = (),
+        batched: bool = False,
+        kkt: str = "smoothed",
+        eps: float | None = None,
+    ) -> None:
+        self._objective = _callable(objective, "objective")
+        limits = _per_player(bounds, 2)
+        super().__init__({"x0": x0, "y0": y0}, limits, ineq, eq, args, batched, kkt, eps)
+        with recording():
+            self.sign = (1 - 2 * self.player_of).to(self.x0.dtype)
+
+    def _costs(self, own: list[Any], other: list[Any], args: Sequence[Any]) -> dict[str, Tensor]:
+        return {"objective": as_cost(self._objective(*own, *args), "objective")}
+
+    def _name(self, variables: list[Any]) -> tuple[Any, Any]:
+        return variables[0], variables[1]
+
+    def _unname(self, x: Any, y: Any) -> list[Any]:
+        if y is None:
+            raise ValueError("y is None. A Minimax state needs both players: pack(x, y).")
+        return [x, y]
+
+
+class Game(Problem):
+    """Find where each player ``i`` minimises ``costs[i](*x)`` in its own variable ``x[i]``.
+
+    F stacks each player's gradient of its own cost. ``x0`` and ``bounds`` hold one entry per
+    player. The players share each constraint and its multiplier (a variational equilibrium),
+    unless ``owners={name: player}`` makes a named constraint bind one player only. The rest is
+    as for :class:`Minimize`.
+    """
+
+    _plural = True
+
+    def __init__(
+        self,
+        costs: Sequence[Function],
+        x0: Sequence[Any],
+        *,
+        ineq: Function | None = None,
+        eq: Function | None = None,
+        bounds: Any = None,
+        owners: Mapping[str, int] | None = None,
+        args: Sequence[Any] = (),
+        batched: bool = False,
+        kkt: str = "smoothed",
+        eps: float | None = None,
+    ) -> None:
+        if not isinstance(costs, list | tuple) or not costs:
+            raise TypeError(f"costs is {costs!r}. It needs a list with one callable per player.")
+        if not isinstance(x0, list | tuple) or len(x0) != len(costs):
+            got = f"has {len(x0)} entries" if isinstance(x0, list | tuple) else "is not a list"
+            raise ValueError(
+                f"x0 {got}, and there are {len(costs)} costs. Pass a list of starts, one each."
+            )
+        self._functions = {
+            f"costs[{i}]": _callable(cost, f"costs[{i}]") for i, cost in enumerate(costs)
+        }
+        starts = {f"x0[{i}]": start for i, start in enumerate(x0)}
+        limits = _per_player(bounds, len(costs))
+        super().__init__(starts, limits, ineq, eq, args, batched, kkt, eps)
+        with recording():
+            for name, player in (owners or {}).items():
+                self._give(name, player)
+
+    def _give(self, name: str, player: int) -> None:
+        known = [*(self.ineq.names or ()), *(self.eq.names or ())]
+        if name not in known:
+            raise ValueError(
+                f"owners names {name!r}, but the named constraints are {known}. Return it from "
+                "ineq or eq in a dict."
+            )
+        if not isinstance(player, int) or not 0 <= player < len(self.players):
+            raise ValueError(
+                f"owners[{name!r}] is {player!r}. It needs a player's index, from 0 to "
+                f"{len(self.players) - 1}."
+            )
+        none = self.x0.new_zeros(self.constraint_count, dtype=torch.bool)
+        mask = self.owned.setdefault(player, none)
+        for kind, start in ((self.ineq, 0), (self.eq, self.ineq.size)):
+            mask[start:][kind.spans().get(name, slice(0))] = True
+
+    def _costs(self, own: list[Any], other: list[Any], args: Sequence[Any]) -> dict[str, Tensor]:
+        return {
+            name: as_cost(cost(*other[:i], own[i], *other[i + 1 :], *args), name)
+            for i, (name, cost) in enumerate(self._functions.items())
+        }
+
+    def objective_of(self, costs: Tensor) -> Any:
+        """Return one cost per player."""
+        return costs.unbind(-1)
+
+
+class VariationalInequality(Problem):
+    """Find a feasible x with ``operator(x)·(v - x) >= 0`` for all feasible v: F is the operator.
+
+    With no constraints, that is ``operator(x) = 0``. The operator returns the structure and the
+    shapes of ``x``. The rest is as for :class:`Minimize`.
+    """
+
+    has_costs = False
+
+    def __init__(
+        self,
+        operator: Function,
+        x0: Any,
+        *,
+        ineq: Function | None = None,
+        eq: Function | None = None,
+        bounds: Any = None,
+        args: Sequence[Any] = (),
+        batched: bool = False,
+        kkt: str = "smoothed",
+        eps: float | None = None,
+    ) -> None:
+        self._operator = _callable(operator, "operator")
+        super().__init__({"x0": x0}, {"bounds": bounds}, ineq, eq, args, batched, kkt, eps)
+
+    def _costs(self, own: list[Any], other: list[Any], args: Sequence[Any]) -> dict[str, Tensor]:
+        output, layout = self._operator(*own, *args), self.players[0]
+        sizes = [leaf.numel() for leaf in tensors_in(output) or [as_tensor(output, "operator")]]
+        if sorted(sizes) != sorted(layout.sizes):
+            raise ValueError(
+                f"operator returned tensors of {sizes} entries, and the variable has "
+                f"{layout.sizes}. It needs one value per variable, in the same structure."
+            )
+        if isinstance(output, Tensor):
+            return {"operator": output.reshape(layout.size)}
+        return {"operator": layout.flatten(output, "operator", self.x0.new_empty(0))}
+
+    def objective_of(self, costs: Tensor) -> None:
+        """Return ``None``: an operator has no objective."""
+
+
+def _callable(function: Any, name: str) -> Function:
+    if not callable(function):
+        raise TypeError(
+            f"{name} is a {type(function).__name__}. It needs a callable of the variables, such as "
+            "lambda x: x.square().sum()."
+        )
+    return function
+
+
+def _per_player(bounds: Any, players: int) -> dict[str, Any]:
+    if bounds is None:
+        bounds = [None] * players
+    if not isinstance(bounds, list | tuple) or len(bounds) != players:
+        raise ValueError(
+            f"bounds is {bounds!r}. It needs one pair (lower, upper), or None, for each of the "
+            f"{players} players, such as [(0, None)] * {players}."
+        )
+    return {f"bounds[{i}]": pair for i, pair in enumerate(bounds)}

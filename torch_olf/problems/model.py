@@ -1,0 +1,240 @@
+"""The user's callables as functions of one flat vector, and the gradient of their Lagrangian."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_olf.linear.jacobian import pull_back, recording
+from torch_olf.problems import outputs
+from torch_olf.problems.bounds import read_bounds
+from torch_olf.problems.mapping import RowMap
+from torch_olf.problems.structure import Layout, as_variable, tensors_in, with_tensors
+
+Self = TypeVar("Self", bound="Model")
+
+
+class Values(NamedTuple):
+    """The callables' outputs at ``x``, with their graph.
+
+    ``own`` and ``other`` are two aliases of ``x``. Which of them each callable is given decides
+    what one backward pass credits to which player.
+    """
+
+    x: Tensor
+    own: Tensor
+    other: Tensor
+    costs: Tensor
+    constraints: Tensor
+
+
+class Model:
+    """What the four problem classes share below the stationarity vector.
+
+    Points are tensors of shape ``(..., n)``. In a batched problem the last leading dimension is
+    the batch. Any others are further points of the same problems, evaluated in one pass.
+    """
+
+    #: Whether ``costs`` holds one cost per player, and not an operator's values.
+    has_costs = True
+    #: Whether the Lagrangian's gradient has a symmetric Jacobian.
+    symmetric = False
+    #: Per variable, -1 where a single shared cost is maximised; ``None`` where none is.
+    sign: Tensor | None = None
+    #: Per player with constraints of its own, a mask of those entries.
+    owned: dict[int, Tensor]
+
+    def __init__(
+        self,
+        starts: dict[str, Any],
+        limits: dict[str, Any],
+        ineq: Callable[..., Any] | None,
+        eq: Callable[..., Any] | None,
+        args: Sequence[Any],
+        batched: bool,
+    ) -> None:
+        if not isinstance(args, list | tuple):
+            raise TypeError(f"args is a {type(args).__name__}. It needs a tuple: args=(data,).")
+        self.ineq, self.eq = outputs.Constraints("ineq", ineq), outputs.Constraints("eq", eq)
+        self.batched, self.owned = batched, {}
+        self._limits, self._map = limits, RowMap()
+        with recording():
+            # Autograd cannot save a tensor that was made under inference_mode.
+            usable = [t.clone() if t.is_inference() else t for t in tensors_in(args)]
+            self.args = with_tensors(tuple(args), usable) if usable else tuple(args)
+            self._data = usable if batched else []
+            self._adopt(starts)
+
+    def _adopt(self, starts: dict[str, Any]) -> None:
+        """Read the start. One without a dtype gets that of the data, else float64."""
+        given = tensors_in(starts)
+        typed = [t for t in given + tensors_in(self.args) if t.is_floating_point()]
+        device = next((t.device for t in given + typed), None)
+        try:
+            self._read(starts, typed[0].dtype if typed else torch.float64, device)
+        except RuntimeError:
+            if typed:
+                raise
+            # The callables close over data of the default dtype.
+            self._read(starts, torch.get_default_dtype(), device)
+
+    def _read(self, starts: dict[str, Any], dtype: torch.dtype, device: Any) -> None:
+        variables = [as_variable(start, name, dtype, device) for name, start in starts.items()]
+        leaves = tensors_in(variables)
+        lead = _common_rows(leaves, self._data, self.batched)
+        self.players = [Layout(variable, len(lead)) for variable in variables]
+        self.layout = Layout(variables, len(lead))
+        self.size = self.layout.size
+        dtype = functools.reduce(torch.promote_types, self.layout.dtypes, torch.float32)
+        #: The rounding unit of the coarsest variable, which tolerances follow.
+        self.precision = max(torch.finfo(kind).eps for kind in self.layout.dtypes)
+        self.x0 = torch.cat([leaf.reshape(*lead, -1).to(dtype) for leaf in leaves], -1)
+        self.bounds = read_bounds(
+            list(self._limits.values()), list(self._limits), self.players, self.x0
+        )
+        self._inspect()
+
+    def _inspect(self) -> None:
+        """Call each callable once, learn its shapes and check it."""
+        start = self.bounds.inside(self.x0).detach()
+        x = (start[0] if self.batched else start).clone().requires_grad_()
+        found = self._named_outputs(x, [tensor[0] for tensor in self._data], learn=True)
+        for name, value in found.items():
+            outputs.require_graph(value, x, name)
+        if not self.batched:
+            _require_finite({"the start": self.x0} | found)
+
+    def require_finite(self, x: Tensor) -> None:
+        """Raise an error that names the callable if one is not finite at the single point ``x``."""
+        _require_finite({"the start": x} | self._named_outputs(x, [], learn=False))
+
+    def _named_outputs(self, x: Tensor, data: Sequence[Tensor], learn: bool) -> dict[str, Tensor]:
+        variables, args = self.layout.unflatten(x), self._arguments(data)
+        found = self._costs(variables, variables, args)
+        for kind in (self.ineq, self.eq):
+            if kind.function is not None:
+                found |= (kind if learn else copy.copy(kind)).learn(
+                    kind.function(*variables, *args)
+                )
+        return found
+
+    def _arguments(self, data: Sequence[Tensor]) -> Sequence[Any]:
+        return with_tensors(self.args, data) if data else self.args
+
+    def _costs(self, own: list[Any], other: list[Any], args: Sequence[Any]) -> dict[str, Tensor]:
+        """Return the costs, or the operator's values, as vectors by the name of their callable."""
+        raise NotImplementedError
+
+    @property
+    def constraint_count(self) -> int:
+        """The number of entries of ``ineq`` and ``eq`` together."""
+        return self.ineq.size + self.eq.size
+
+    @property
+    def constrained(self) -> bool:
+        """Whether there is any constraint or finite bound."""
+        return self.constraint_count + self.bounds.size > 0
+
+    @functools.cached_property
+    def spans(self) -> list[slice]:
+        """Each player's entries of the flat variable."""
+        ends = list(itertools.accumulate((player.size for player in self.players), initial=0))
+        return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+
+    @functools.cached_property
+    def player_of(self) -> Tensor:
+        """The player of each entry of the flat variable."""
+        sizes = torch.tensor([player.size for player in self.players], device=self.x0.device)
+        return torch.repeat_interleave(sizes, output_size=self.size)
+
+    def select(self: Self, rows: Tensor) -> Self:
+        """Return the batched problem that holds the given rows only."""
+        part = copy.copy(self)
+        part.x0, part.bounds = self.x0[rows], self.bounds.select(rows)
+        part._data = [tensor[rows] for tensor in self._data]
+        return part
+
+    def current(self: Self) -> Self:
+        """Return the problem with its bounds read again: like ``args``, they may be learned."""
+        if not any(tensor.requires_grad for tensor in tensors_in(self._limits)):
+            return self
+        fresh = copy.copy(self)
+        fresh.bounds = read_bounds(
+            list(self._limits.values()), list(self._limits), self.players, self.x0
+        )
+        return fresh
+
+    def evaluate(self, x: Tensor) -> Values:
+        """Call the callables at ``x``. The constraints are ``ineq`` and then ``eq``."""
+        points = (x,) if len(self.players) == 1 else (x.view_as(x), x.view_as(x))
+        costs, constraints = self._map(self._evaluate_one, points, self._data)
+        return Values(x, points[0], points[-1], costs, constraints)
+
+    def _evaluate_one(self, x: Tensor, *rest: Tensor) -> tuple[Tensor, Tensor]:
+        own = other = self.layout.unflatten(x)
+        if len(self.players) > 1:
+            other, rest = self.layout.unflatten(rest[0]), rest[1:]
+        args = self._arguments(rest)
+        costs = list(self._costs(own, other, args).values())
+        # Constraint terms enter with a plus sign for the maximiser too, so they bypass `sign`.
+        variables = own if self.sign is None else other
+        pieces = []
+        for kind in (self.ineq, self.eq):
+            if kind.function is not None:
+                pieces += kind.flatten(kind.function(*variables, *args))
+        return outputs.join(costs, x), outputs.join(pieces, x)
+
+    def lagrangian_gradient(self, values: Values, y: Tensor, *, create_graph: bool) -> Tensor:
+        """Return F(x) + ∇c(x)ᵀy, where c is ``values.constraints``; bounds have no part.
+
+        ``values`` must come from an ``x`` that requires grad. Its graph is kept.
+        """
+        _, own, other, costs, c = values
+        if not self.has_costs:
+            return costs + pull_back([c], [own], [y], create_graph)[0] if c.numel() else costs
+        ones = torch.ones_like(costs)
+        if self.sign is not None:
+            slope, forces = pull_back([costs, c], [own, other], [ones, y], create_graph)
+            return torch.addcmul(forces, self.sign, slope)
+        shared = y * ~functools.reduce(torch.logical_or, self.owned.values()) if self.owned else y
+        (gradient,) = pull_back([costs, c], [own], [ones, shared], create_graph)
+        for player, entries in self.owned.items():
+            (forces,) = pull_back([c], [own], [y * entries], create_graph)
+            gradient = gradient + forces * (self.player_of == player)
+        return gradient
+
+
+def _common_rows(leaves: list[Tensor], data: list[Tensor], batched: bool) -> torch.Size:
+    """Check the start, and return its batch dimension, if any."""
+    if sum(leaf.numel() for leaf in leaves) == 0:
+        raise ValueError("The start has no entries. It needs at least one variable and one row.")
+    devices = {str(leaf.device) for leaf in leaves}
+    if len(devices) > 1:
+        raise ValueError(f"The start is on the devices {sorted(devices)}. Move it to one.")
+    if not batched:
+        return torch.Size()
+    rows = {tensor.shape[:1] for tensor in leaves + data}
+    if len(rows) > 1 or not leaves[0].ndim:
+        raise ValueError(
+            "With batched=True, every start and every tensor in args needs the same leading batch "
+            f"dimension. The starts have shapes {[tuple(t.shape) for t in leaves]} and args has "
+            f"{[tuple(t.shape) for t in data]}. Close over the data that the rows share."
+        )
+    return leaves[0].shape[:1]
+
+
+def _require_finite(values: dict[str, Tensor]) -> None:
+    if torch.cat([value.detach().flatten() for value in values.values()]).isfinite().all():
+        return
+    name = next(name for name, value in values.items() if not value.isfinite().all())
+    where = "" if name == "the start" else " at the start"
+    raise ValueError(
+        f"{name} has a NaN or inf{where}. Start from a finite point where every callable is "
+        "defined, or give bounds that keep the variables in their domain."
+    )

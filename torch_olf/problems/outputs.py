@@ -1,0 +1,129 @@
+"""Checking what the user's callables return, and laying it flat."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_olf.problems.structure import Layout
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """Return ``value``, which must be a tensor."""
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, list | tuple):
+        raise TypeError(
+            f"{name} returned a {type(value).__name__}. It needs a tensor: use torch.stack or "
+            "torch.cat, or name the constraints in a dict."
+        )
+    raise TypeError(
+        f"{name} returned a {type(value).__name__}, so the autograd graph is cut. It needs a "
+        "tensor computed from the variables: remove any .item(), float() or NumPy call."
+    )
+
+
+def as_cost(value: Any, name: str) -> Tensor:
+    """Return a one-element tensor with shape (1,)."""
+    cost = as_tensor(value, name)
+    if cost.numel() != 1:
+        raise ValueError(
+            f"{name} returned shape {tuple(cost.shape)}. It needs one number: reduce it with "
+            ".sum() or .mean()."
+        )
+    return cost.reshape(1)
+
+
+def require_graph(value: Tensor, x: Tensor, name: str) -> None:
+    """Raise unless autograd leads from ``value`` back to the leaf ``x``."""
+    if value is x or value.numel() == 0:
+        return
+    pending: list[Any] = [value.grad_fn]
+    seen = set()
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            if getattr(node, "variable", None) is x:
+                return
+            seen.add(node)
+            pending.extend(child for child, _ in node.next_functions)
+    raise ValueError(
+        f"{name} does not depend on the variables: the autograd graph is cut. Remove any "
+        ".detach(), .item(), torch.tensor(...), no_grad or NumPy call on the way. For a "
+        "constant, add 0 * x.sum()."
+    )
+
+
+class Constraints:
+    """The ``ineq`` or the ``eq`` callable, with the names and shapes of its first output."""
+
+    def __init__(self, kind: str, function: Callable[..., Any] | None) -> None:
+        if function is not None and not callable(function):
+            raise TypeError(
+                f"{kind} is a {type(function).__name__}. It needs one callable, which returns a "
+                f'tensor or a dict of tensors: {kind}=lambda x: {{"name": ...}}.'
+            )
+        self.kind, self.function = kind, function
+        self.layout = Layout([])
+        self.names: list[Any] | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return self.layout.size
+
+    def label(self, name: Any) -> str:
+        """Return how messages refer to a named constraint, or for ``None`` to the callable."""
+        return self.kind if name is None else f'{self.kind}["{name}"]'
+
+    def spans(self) -> dict[Any, slice]:
+        """Return the entries of each name; an unnamed output has the name ``None``."""
+        spans, start = {}, 0
+        for name, size in zip(self.names or [None], self.layout.sizes, strict=False):
+            spans[name] = slice(start, start + size)
+            start += size
+        return spans
+
+    def learn(self, output: Any) -> dict[str, Tensor]:
+        """Record the names and shapes of ``output``, and return its tensors by label."""
+        self.names = list(output) if isinstance(output, Mapping) else None
+        items = output.items() if isinstance(output, Mapping) else [(None, output)]
+        found = {self.label(name): as_tensor(value, self.label(name)) for name, value in items}
+        self.layout = Layout(output)
+        return found
+
+    def flatten(self, output: Any) -> list[Tensor]:
+        """Return the tensors of ``output`` as vectors, in the order of the first output."""
+        names = list(output) if isinstance(output, Mapping) else None
+        if names != self.names and set(names or ()) != set(self.names or ()):
+            raise ValueError(
+                f"{self.kind} had the names {self.names} at the start and has {names} now. "
+                "Return the same constraints from every call: each owns its multipliers."
+            )
+        pieces = []
+        for name, shape in zip(self.names or [None], self.layout.shapes, strict=False):
+            value = output if name is None else output[name]
+            if not isinstance(value, Tensor) or value.shape != shape:
+                now = tuple(as_tensor(value, self.label(name)).shape)
+                raise ValueError(
+                    f"{self.label(name)} had shape {tuple(shape)} at the start and has shape "
+                    f"{now} now. A constraint keeps its shape, because each entry owns a "
+                    "multiplier. Return every entry, whether it is active or not."
+                )
+            pieces.append(value if len(shape) == 1 else value.reshape(shape.numel()))
+        return pieces
+
+    def unflatten(self, flat: Tensor) -> Any:
+        """Return one value per entry in the output's structure, or ``None`` with no callable."""
+        return None if self.function is None else self.layout.unflatten(flat, cast=False)
+
+
+def join(pieces: list[Tensor], like: Tensor) -> Tensor:
+    """Return the vectors as one, in the dtype of ``like``."""
+    if not pieces:
+        return like.new_zeros(0)
+    whole = pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+    return whole if whole.dtype == like.dtype else whole.to(like.dtype)

@@ -75,6 +75,6 @@ def check_feedback(feedback: object, *, constrained: bool = False, square: bool 
         )
     if isinstance(feedback, Newton) and not square:
         raise ValueError(
-            'Newton inverts ∇S, which kkt="exact" makes non-square. Use kkt="smoothed" or olf.HGD().'
+            'Newton inverts ∇S, which kkt="exact" makes non-square. Use "smoothed" or olf.HGD().'
         )
     return feedback

@@ -3,9 +3,9 @@ import gc
 import math
 import pickle
 import re
+import shutil
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import pytest
@@ -106,9 +106,6 @@ def test_a_resumed_run_replaces_the_steps_after_its_checkpoint(tmp_path):
         board = olf.TensorBoard(tmp_path, every=2)
         for step in steps:
             board(olf.Snapshot(step, step, V))
-        # Files of one second are ordered by a counter, as text, which fails from 9 to 10.
-        for file in tmp_path.glob("events*"):
-            file.rename(tmp_path / f"{steps[0]}.tfevents")
     assert read(tmp_path)["olf/log10_V"] == {2: 0, 4: 0, 6: 1, 8: 1, 10: 1, 12: 1}
     served = plugin_event_accumulator.EventAccumulator(str(tmp_path)).Reload()
     assert [point.step for point in served.Tensors("olf/log10_V")] == [2, 4, 6, 8, 10, 12]
@@ -139,16 +136,23 @@ def test_any_object_with_add_scalar_is_a_writer():
 def test_a_copy_writes_on(tmp_path, clone):
     board = olf.TensorBoard(tmp_path)
     board(decay(1))
-    (file,) = tmp_path.iterdir()
-    file.rename(tmp_path / "0.tfevents")
     clone(board)(decay(2))
     assert read(tmp_path)["olf/log10_V"] == {1: -1, 2: -2}
 
 
-def test_a_dropped_callback_leaves_no_thread(tmp_path):
-    before = set(threading.enumerate())
-    olf.TensorBoard(tmp_path)(decay(1))
-    assert set(threading.enumerate()) <= before
+def test_a_copy_of_a_users_writer_writes_to_its_directory(tmp_path):
+    with SummaryWriter(tmp_path) as writer:
+        board = copy.deepcopy(olf.TensorBoard(writer))
+    board(decay(1))
+    assert read(tmp_path)["olf/log10_V"] == {1: -1}
+
+
+def test_a_run_survives_the_removal_of_its_directory(tmp_path):
+    board = olf.TensorBoard(tmp_path)
+    board(decay(1))
+    shutil.rmtree(tmp_path)
+    board(decay(2))
+    assert read(tmp_path)["olf/log10_V"] == {2: -2}
 
 
 RANKS = """
@@ -183,7 +187,7 @@ def test_every_is_a_positive_integer(every):
 
 def test_a_bad_destination_is_refused_at_construction(tmp_path):
     (tmp_path / "file").touch()
-    for path in "", tmp_path / "file", tmp_path / "file" / "below":
+    for path in "", "bucket://runs", tmp_path / "file", tmp_path / "file" / "below":
         with pytest.raises(ValueError, match="directory"):
             olf.TensorBoard(path)
     for other in None, 3, SummaryWriter:

@@ -28,14 +28,22 @@ def over_rows(value: Any, reduce: Callable[[Tensor], Tensor]) -> float:
         return float(value)
     if value.numel() == 1:
         return float(value.item())
-    rows = value.detach().cpu().double()
+    rows = value.detach() if value.is_floating_point() else value.float()
+    # Selecting the finite rows costs several times as much as the reduction.
+    if len(rows) and math.isfinite(result := reduce(rows).item()):
+        return result
     rows = rows[rows.isfinite()]
     return reduce(rows).item() if len(rows) else math.nan
 
 
 def worst(value: Any) -> float:
     """Return a number as a float, and of a batch the finite row of the largest magnitude."""
-    return over_rows(value, lambda rows: rows[rows.abs().argmax()])
+    return over_rows(value, _largest)
+
+
+def _largest(rows: Tensor) -> Tensor:
+    low, high = rows.aminmax()
+    return low if -low.item() > high.item() else high
 
 
 def brief(value: Any) -> str:

@@ -48,7 +48,7 @@ def as_callbacks(callback: Callback | Iterable[Callback] | None) -> list[Callbac
     """Return the ``callback=`` argument as a list."""
     if callback is None:
         return []
-    found = list(callback) if isinstance(callback, list | tuple) else [callback]
+    found: list[Any] = list(callback) if isinstance(callback, list | tuple) else [callback]
     for item in found:
         if isinstance(item, type) or not callable(item):
             raise TypeError(

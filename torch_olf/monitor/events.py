@@ -1,0 +1,120 @@
+"""Where a step's scalars go: an event file of our own, or the user's writer.
+
+Either way they travel as one event, which costs little more than one ``add_scalar``.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from typing import Any
+
+#: The charts of the Custom Scalars tab. The patterns hold no user's name, so none needs escaping.
+LAYOUT = {
+    "olf": {
+        "log10 V against the plan": ["Multiline", ["^olf/log10_V$", "^olf/log10_plan$"]],
+        "residuals": ["Multiline", ["^olf/residual/"]],
+        "multipliers": ["Multiline", ["^olf/multiplier/"]],
+    }
+}
+
+
+def _summary(scalars: dict[str, float]) -> Any:
+    from tensorboard.compat.proto.summary_pb2 import Summary
+
+    summary = Summary()
+    for tag, value in scalars.items():
+        summary.value.add(tag=tag, simple_value=value)
+    return summary
+
+
+class Directory:
+    """Appends to an event file. Unlike a ``SummaryWriter`` it holds no thread and no open file."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.name = os.fspath(path)
+        self.path = os.path.abspath(os.path.expanduser(self.name))
+        self.file = ""
+        if not self.name or "://" in self.name:
+            raise ValueError(
+                f'TensorBoard got {self.name!r}. It needs a local directory, such as "runs/first". '
+                "For remote storage, pass a torch.utils.tensorboard.SummaryWriter."
+            )
+        existing = self.path
+        while not os.path.exists(existing) and existing != os.path.dirname(existing):
+            existing = os.path.dirname(existing)
+        if not os.path.isdir(existing) or not os.access(existing, os.W_OK):
+            raise ValueError(
+                f"TensorBoard got {self.name!r}, but {existing!r} is not a directory that can be "
+                "written to. Choose another directory."
+            )
+
+    def __repr__(self) -> str:
+        return repr(self.name)
+
+    def start(self, step: int) -> None:
+        from tensorboard.compat.proto.event_pb2 import SessionLog
+        from torch.utils.tensorboard.summary import custom_scalars
+
+        os.makedirs(self.path, exist_ok=True)
+        # TensorBoard reads the files of a run in the order of their names.
+        seconds, nanoseconds = divmod(time.time_ns(), 10**9)
+        name = f"events.out.tfevents.{seconds:010d}.{nanoseconds:09d}.{os.getpid()}"
+        self.file = os.path.join(self.path, name)
+        self._append(file_version="brain.Event:2")
+        # An interrupted run went on past its checkpoint. This hides its steps from here on.
+        self._append(step=step, session_log=SessionLog(status=SessionLog.START))
+        self._append(step=step, summary=custom_scalars(LAYOUT))
+
+    def write(self, scalars: dict[str, float], step: int) -> None:
+        if not os.path.exists(self.file):  # Someone has cleared out old runs.
+            self.start(step)
+        self._append(step=step, summary=_summary(scalars))
+
+    def _append(self, **fields: Any) -> None:
+        from tensorboard.compat.proto.event_pb2 import Event
+        from tensorboard.summary.writer.record_writer import RecordWriter
+
+        with open(self.file, "ab") as file:
+            RecordWriter(file).write(Event(wall_time=time.time(), **fields).SerializeToString())
+
+
+class Writer:
+    """Writes through a ``SummaryWriter``, or anything else that has its ``add_scalar``."""
+
+    def __init__(self, writer: Any) -> None:
+        self.writer = writer
+        self.log_dir = getattr(writer, "log_dir", None)
+
+    def __repr__(self) -> str:
+        return f"{type(self.writer).__name__}({repr(self.log_dir) if self.log_dir else ''})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A ``SummaryWriter`` cannot be copied, so a copy of this opens another in its place."""
+        return (_reopen, (self.log_dir,)) if self._is_plain() else (Writer, (self.writer,))
+
+    def start(self, step: int) -> None:
+        if hasattr(self.writer, "add_custom_scalars"):
+            self.writer.add_custom_scalars(LAYOUT)
+
+    def write(self, scalars: dict[str, float], step: int) -> None:
+        if self._is_plain() and self.writer.file_writer is not None:
+            self.writer.file_writer.add_summary(_summary(scalars), step)
+        else:
+            for tag, value in scalars.items():
+                self.writer.add_scalar(tag, value, step)
+        # A flush to remote storage uploads the whole file: there the writer's timer decides.
+        if hasattr(self.writer, "flush") and "://" not in str(self.log_dir):
+            self.writer.flush()
+
+    def _is_plain(self) -> bool:
+        """Return whether this is torch's writer, with nobody listening to its ``add_scalar``."""
+        from torch.utils.tensorboard import SummaryWriter
+
+        return type(self.writer) is SummaryWriter and "add_scalar" not in vars(self.writer)
+
+
+def _reopen(log_dir: str) -> Writer:
+    from torch.utils.tensorboard import SummaryWriter
+
+    return Writer(SummaryWriter(log_dir))

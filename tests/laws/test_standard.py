@@ -149,6 +149,12 @@ def test_zero_and_the_deadline_are_finite_in_values_and_gradients(law, dtype):
 
 
 @each_law
+def test_sigma_has_a_finite_second_derivative_at_zero(law):
+    hessian = torch.autograd.functional.hessian(lambda V: law(V, 0.0) ** 2, torch.zeros(()))
+    assert hessian.isfinite()
+
+
+@each_law
 def test_a_nan_row_stays_nan_and_alone(law):
     V = torch.tensor([math.nan, 1.0], dtype=torch.float64)
     for method in law, law.value:

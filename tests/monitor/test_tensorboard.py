@@ -16,15 +16,7 @@ from tensorboard.plugins.custom_scalar import layout_pb2
 from torch.utils.tensorboard import SummaryWriter
 
 import torch_olf as olf
-
-
-def read(directory):
-    """Return {tag: {step: value}} from the event files, which must repeat no step."""
-    events = EventAccumulator(str(directory), size_guidance={"scalars": 0}).Reload()
-    series = {tag: events.Scalars(tag) for tag in events.Tags()["scalars"]}
-    for points in series.values():
-        assert len({point.step for point in points}) == len(points)
-    return {tag: {point.step: point.value for point in points} for tag, points in series.items()}
+from tests.monitor.event_files import read
 
 
 def decay(step, **fields):

@@ -77,10 +77,12 @@ def log(x: Values) -> Values:
 
 
 def power(x: Values, exponent: float) -> Values:
-    """Return max(x, 0)^exponent. Its gradient at 0 is 0, where that of ``**`` may be infinite."""
+    """Return max(x, 0)^exponent. Its derivatives at 0 are 0, where those of ``**`` diverge."""
     if isinstance(x, Tensor):
-        # The backward pass of relu selects, so it drops an infinity without making a NaN.
-        return x.relu() ** exponent
+        if not x.requires_grad:
+            return x.relu() ** exponent
+        zero = x <= 0
+        return (x.masked_fill(zero, 1.0) ** exponent).masked_fill(zero, 0.0)
     try:
         return 0.0 if x <= 0 else x**exponent
     except OverflowError:

@@ -68,7 +68,8 @@ class Model:
             # Autograd cannot save a tensor that was made under inference_mode.
             usable = [t.clone() if t.is_inference() else t for t in tensors_in(args)]
             self.args = with_tensors(tuple(args), usable) if usable else tuple(args)
-            self._data = usable if batched else []
+            #: The tensors in ``args`` that have one entry per row.
+            self.data = usable if batched else []
             self._adopt(starts)
 
     def _adopt(self, starts: dict[str, Any]) -> None:
@@ -87,7 +88,7 @@ class Model:
     def _read(self, starts: dict[str, Any], dtype: torch.dtype, device: Any) -> None:
         variables = [as_variable(start, name, dtype, device) for name, start in starts.items()]
         leaves = tensors_in(variables)
-        lead = _common_rows(leaves, self._data, self.batched)
+        lead = _common_rows(leaves, self.data, self.batched)
         self.players = [Layout(variable, len(lead)) for variable in variables]
         self.layout = Layout(variables, len(lead))
         self.size = self.layout.size
@@ -104,7 +105,7 @@ class Model:
         """Call each callable once, learn its shapes and check it."""
         start = self.bounds.inside(self.x0).detach()
         x = (start[0] if self.batched else start).clone().requires_grad_()
-        found = self._named_outputs(x, [tensor[0] for tensor in self._data], learn=True)
+        found = self._named_outputs(x, [tensor[0] for tensor in self.data], learn=True)
         for name, value in found.items():
             outputs.require_graph(value, x, name)
         if not self.batched:
@@ -157,7 +158,7 @@ class Model:
         """Return the batched problem that holds the given rows only."""
         part = copy.copy(self)
         part.x0, part.bounds = self.x0[rows], self.bounds.select(rows)
-        part._data = [tensor[rows] for tensor in self._data]
+        part.data = [tensor[rows] for tensor in self.data]
         return part
 
     def current(self: Self) -> Self:
@@ -173,7 +174,7 @@ class Model:
     def evaluate(self, x: Tensor) -> Values:
         """Call the callables at ``x``. The constraints are ``ineq`` and then ``eq``."""
         points = (x,) if len(self.players) == 1 else (x.view_as(x), x.view_as(x))
-        costs, constraints = self._map(self._evaluate_one, points, self._data)
+        costs, constraints = self._map(self._evaluate_one, points, self.data)
         return Values(x, points[0], points[-1], costs, constraints)
 
     def _evaluate_one(self, x: Tensor, *rest: Tensor) -> tuple[Tensor, Tensor]:
@@ -183,12 +184,21 @@ class Model:
         args = self._arguments(rest)
         costs = list(self._costs(own, other, args).values())
         # Constraint terms enter with a plus sign for the maximiser too, so they bypass `sign`.
-        variables = own if self.sign is None else other
-        pieces = []
-        for kind in (self.ineq, self.eq):
-            if kind.function is not None:
-                pieces += kind.flatten(kind.function(*variables, *args))
+        pieces = self._constraints(own if self.sign is None else other, args)
         return outputs.join(costs, x), outputs.join(pieces, x)
+
+    def _constraints(self, variables: list[Any], args: Sequence[Any]) -> list[Tensor]:
+        kinds = [(kind, kind.function) for kind in (self.ineq, self.eq) if kind.function is not None]
+        return [piece for kind, call in kinds for piece in kind.flatten(call(*variables, *args))]
+
+    def constraints_of_row(self, x: Tensor, data: Sequence[Tensor]) -> Tensor:
+        """Return the constraints at one vector, given one row of each tensor in ``data``."""
+        return outputs.join(self._constraints(self.layout.unflatten(x), self._arguments(data)), x)
+
+    def costs_of_row(self, x: Tensor, data: Sequence[Tensor]) -> Tensor:
+        """Return the costs likewise."""
+        variables = self.layout.unflatten(x)
+        return outputs.join(list(self._costs(variables, variables, self._arguments(data)).values()), x)
 
     def lagrangian_gradient(self, values: Values, y: Tensor, *, create_graph: bool) -> Tensor:
         """Return F(x) + ∇c(x)ᵀy, where c is ``values.constraints``; bounds have no part.

@@ -1,0 +1,212 @@
+"""The linearised optimality conditions, as dense matrices.
+
+Every Newton-type step solves
+
+    [ H + diag(shift)      Bᵀ      ] [dx]   [a]
+    [        J        -diag(slack) ] [dy] = [b]
+
+where H is the derivative of the Lagrangian's gradient and J that of the constraints. B is J, less
+the entries of players that a constraint does not bind. A ``HUGE`` shift fixes a variable, and a
+``HUGE`` slack drops a constraint.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torch_olf.linear import rowwise as rw
+from torch_olf.linear.jacobian import Jacobian, dense_blocks, require_dense
+
+HUGE = 1e30
+#: Curvature must pass this many rounding units of its diagonal to count as positive.
+ROUNDING_MARGIN = 4
+#: Beyond this many constraints more than variables, the slackest are eliminated before factoring.
+SPARE_ROWS = 24
+
+#: Takes a, b and a relative tolerance. Returns dx, dy, and whether the curvature met was right.
+Solve = Callable[[Tensor, Tensor, rw.Number], tuple[Tensor, Tensor, rw.Flag]]
+
+
+class Players(NamedTuple):
+    """Whose curvature must be positive, and whether H is symmetric and B equals J."""
+
+    count: int
+    of: Tensor | None
+    symmetric: bool
+    owners: bool
+
+
+class Saddle(Protocol):
+    """What the dense and the matrix-free system both offer."""
+
+    @property
+    def size(self) -> rw.Number:
+        """The magnitude of H."""
+
+    @property
+    def row_sizes(self) -> Tensor:
+        """The magnitude of each row of J."""
+
+    def factor(self, shift: Tensor, slack: Tensor) -> tuple[rw.Flag, Solve]:
+        """Return whether each player's curvature is right as far as is known, and a solver."""
+
+    def transposed_solve(self, shift: Tensor, slack: Tensor) -> Solve:
+        """Return a solver for the transposed system, whatever its curvature."""
+
+    def flat_directions(
+        self, free: Tensor, active: Tensor, margin: float, hint: Tensor
+    ) -> tuple[rw.Flag, list[Tensor]]:
+        """Return whether a player has curvature under ``margin``, and directions that show it.
+
+        Only the ``free`` variables move, along the ``active`` constraints. Among several such
+        directions, one is close to ``hint``.
+        """
+
+
+def stiffness(like: Tensor) -> float:
+    """Return the weight, beside H, of a constraint's normal in a test of curvature.
+
+    It must outweigh any curvature across the constraint, yet its rounding must not hide the
+    curvature along it: 2e6 in float64, and 600 in float32.
+    """
+    return float(torch.finfo(like.dtype).eps ** -0.4)
+
+
+class DenseSaddle:
+    """The system with its blocks as matrices; see :class:`Saddle`."""
+
+    def __init__(self, H: Tensor, J: Tensor, B: Tensor, players: Players) -> None:
+        self.H, self.J, self.B, self.players = H, J, B, players
+
+    @classmethod
+    def of(cls, gradient: Tensor, c: Tensor, x: Tensor, y: Tensor, players: Players) -> DenseSaddle:
+        """Differentiate the Lagrangian's ``gradient`` in x and in the multipliers y, together."""
+        require_dense(x.numel() * (x.shape[-1] + y.shape[-1]))
+        if y.shape[-1]:
+            H, forces = dense_blocks(gradient, [x, y])
+            B = forces.mT
+        else:
+            H, B = dense_blocks(gradient, [x])[0], x.new_empty(*y.shape, x.shape[-1])
+        J = Jacobian(c, x).transposed().dense().mT if players.owners else B
+        # Autograd gives NaN for some finite curvatures, such as that of x.norm()**2 at 0.
+        return cls(H.nan_to_num(0.0, 0.0, 0.0), J, B, players)
+
+    def select(self, rows: Tensor) -> DenseSaddle:
+        """Return the systems of some rows of a batch."""
+        J = self.J[rows]
+        return DenseSaddle(self.H[rows], J, J if self.B is self.J else self.B[rows], self.players)
+
+    def scaled(self, objective: rw.Number, rows: Tensor) -> DenseSaddle:
+        """Return the system of the problem with its costs and constraints multiplied."""
+        J = self.J * rows.unsqueeze(-1)
+        B = J if self.B is self.J else self.B * rows.unsqueeze(-1)
+        return DenseSaddle(self.H * _per_matrix(objective), J, B, self.players)
+
+    @functools.cached_property
+    def size(self) -> rw.Number:
+        return rw.largest(self.H.flatten(-2))
+
+    @functools.cached_property
+    def row_sizes(self) -> Tensor:
+        return self.J.abs().amax(-1)
+
+    def _own_curvature(self, weights: Tensor) -> Tensor:
+        """Return H + Bᵀ diag(weights) B, less the blocks that couple two players."""
+        matrix = _add_normals(self.H, self.B, weights, self.B)
+        of = self.players.of
+        return matrix if of is None else matrix * (of.unsqueeze(-1) == of)
+
+    def factor(self, shift: Tensor, slack: Tensor) -> tuple[rw.Flag, Solve]:
+        right = rw.constant(True, shift)
+        if self.players.count:
+            weights = slack
+            if slack.shape[-1]:
+                cap = stiffness(shift) * rw.maximum(self.size, 1.0)
+                weights = rw.minimum(slack.reciprocal(), cap)
+            matrix = self._own_curvature(weights)
+            eps = torch.finfo(shift.dtype).eps
+            diagonal = matrix.diagonal(0, -2, -1)
+            right = _definite(matrix, shift.add(diagonal, alpha=-ROUNDING_MARGIN * eps))
+        solver = functools.cache(lambda: _factored(self.H, self.J, self.B, shift, slack))
+        return right, lambda a, b, rtol: solver()(a, b, rtol)
+
+    def transposed_solve(self, shift: Tensor, slack: Tensor) -> Solve:
+        return _factored(self.H.mT, self.B, self.J, shift, slack)
+
+    def flat_directions(
+        self, free: Tensor, active: Tensor, margin: float, hint: Tensor
+    ) -> tuple[rw.Flag, list[Tensor]]:
+        big = stiffness(hint) * rw.maximum(self.size, margin)
+        matrix = self._own_curvature(torch.where(active, big / _floored(self.row_sizes) ** 2, 0))
+        fixed = ~free * rw.maximum(self.size, 2 * margin) + torch.zeros_like(hint)
+        matrix = (matrix * (free.unsqueeze(-1) & free.unsqueeze(-2))).nan_to_num(0.0, 0.0, 0.0)
+        flat = rw.no(_definite(matrix, fixed - margin))
+        if not rw.some(flat):
+            return flat, []
+        values, vectors = torch.linalg.eigh(matrix + torch.diag_embed(fixed))
+        nearest = rw.times(vectors, rw.times(vectors.mT, hint) * (values < margin))
+        return flat, [vectors[..., 0], nearest]
+
+
+def _floored(sizes: Tensor) -> Tensor:
+    return sizes.clamp(min=torch.finfo(sizes.dtype).eps ** 0.5)
+
+
+def _per_matrix(number: rw.Number) -> rw.Number:
+    return number.unsqueeze(-1) if isinstance(number, Tensor) else number
+
+
+def _add_normals(H: Tensor, B: Tensor, weights: Tensor, J: Tensor) -> Tensor:
+    if not weights.shape[-1]:
+        return H
+    return (torch.addmm if H.ndim == 2 else torch.baddbmm)(H, B.mT, weights.unsqueeze(-1) * J)
+
+
+def _definite(matrix: Tensor, diagonal: Tensor) -> rw.Flag:
+    info = torch.linalg.cholesky_ex(matrix + torch.diag_embed(diagonal)).info
+    return info.item() == 0 if matrix.ndim == 2 else (info == 0).unsqueeze(-1)
+
+
+def _factored(H: Tensor, J: Tensor, B: Tensor, shift: Tensor, slack: Tensor) -> Solve:
+    """Factor the system by LU, with the rows that have a large diagonal scaled down."""
+    m, n = J.shape[-2:]
+    if m > n + SPARE_ROWS:
+        return _eliminated(H, J, B, shift, slack)
+    diagonal, matrix = shift, H
+    if m:
+        diagonal = torch.cat([shift, -slack], -1)
+        matrix = H.new_zeros(*H.shape[:-2], n + m, n + m)
+        matrix[..., :n, :n], matrix[..., :n, n:], matrix[..., n:, :n] = H, B.mT, J
+    scale = diagonal.abs().add_(1).rsqrt_().unsqueeze(-1)
+    matrix = torch.diag_embed(diagonal).add_(matrix).mul_(scale).mul_(scale.mT)
+    lu, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+
+    def solve(a: Tensor, b: Tensor, rtol: rw.Number) -> tuple[Tensor, Tensor, rw.Flag]:
+        rhs = (torch.cat([a, b], -1) if m else a).unsqueeze(-1) * scale
+        step = torch.linalg.lu_solve(lu, pivots, rhs).mul_(scale).squeeze(-1)
+        dx, dy = step.split_with_sizes([n, m], -1)
+        return dx, dy, rw.finite(rw.total(step))
+
+    return solve
+
+
+def _eliminated(H: Tensor, J: Tensor, B: Tensor, shift: Tensor, slack: Tensor) -> Solve:
+    """Factor with the tightest constraints as rows: only they would make H ill-conditioned."""
+    n = H.shape[-1]
+    tight, kept = slack.topk(n + SPARE_ROWS, largest=False)
+    weights = slack.reciprocal().scatter(-1, kept, 0.0)
+    rows = kept.unsqueeze(-1).expand(*kept.shape, n)
+    inner = _factored(
+        _add_normals(H, B, weights, J), J.gather(-2, rows), B.gather(-2, rows), shift, tight
+    )
+
+    def solve(a: Tensor, b: Tensor, rtol: rw.Number) -> tuple[Tensor, Tensor, rw.Flag]:
+        dx, dy, right = inner(a + rw.times(B.mT, weights * b), b.gather(-1, kept), rtol)
+        return dx, (weights * (rw.times(J, dx) - b)).scatter(-1, kept, dy), right
+
+    return solve

@@ -1,0 +1,264 @@
+"""The linearised optimality conditions of ``saddle``, from products alone."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_olf.linear import rowwise as rw
+from torch_olf.linear.jacobian import Jacobian, probe
+from torch_olf.linear.krylov import Operator, conjugate_gradients, gmres
+from torch_olf.linear.saddle import HUGE, Players, Solve, stiffness
+
+#: Up to this many constraints, and entries, J is formed and enters the preconditioner exactly.
+EXPLICIT_ROWS, EXPLICIT_ENTRIES = 128, 2**23
+#: Up to this many players are probed one by one, so that no other block hides their own.
+PROBED_PLAYERS = 4
+#: Random probes for the norms of J's rows, where J is not formed.
+ROW_PROBES = 4
+#: The most products in one solve, and in one player's search for negative curvature.
+SOLVE_LIMIT, SEARCH_LIMIT = 2000, 100
+
+
+@dataclass
+class Effort:
+    """What the systems of one run share: a count of their work, and what they learned of H.
+
+    Attributes:
+        products: Hessian-vector products so far.
+        hardest: The most that one solve took.
+        squares: A running mean of the squared norms of H's rows.
+    """
+
+    products: int = 0
+    hardest: int = 0
+    squares: Tensor | None = None
+
+
+class KrylovSaddle:
+    """The system as products with a recorded gradient; see ``Saddle``.
+
+    The preconditioner is the same system with H replaced by a diagonal: the norms of its rows,
+    from random probes. It is exact in the shift, which holds the bounds, and in a few constraints.
+    """
+
+    def __init__(
+        self, gradient: Tensor, c: Tensor, x: Tensor, y: Tensor, players: Players, effort: Effort
+    ) -> None:
+        self.players, self.effort, self._x, self._y = players, effort, x.detach(), y.detach()
+        self._H, self._J = Jacobian(gradient, x, symmetric=players.symmetric), Jacobian(c, x)
+        self._B = Jacobian(gradient, y).transposed() if players.owners else self._J
+        m = y.shape[-1]
+        self.explicit = m <= EXPLICIT_ROWS and m * x.numel() <= EXPLICIT_ENTRIES
+        if self.explicit:
+            self.J = self._J.dense()
+            self.B = self._B.dense() if players.owners else self.J
+
+    def _hessian(self, v: Tensor, transposed: bool = False) -> Tensor:
+        self.effort.products += 1
+        return (self._H.vjp(v) if transposed else self._H.jvp(v)).nan_to_num(0.0, 0.0, 0.0)
+
+    def _normals(self, transposed: bool) -> tuple[Operator, Operator]:
+        """Return the products with the lower left block, and with the upper right one."""
+        if self.explicit:
+            J, B = (self.B, self.J) if transposed else (self.J, self.B)
+            return functools.partial(rw.times, J), functools.partial(rw.times, B.mT)
+        return (self._B.jvp, self._J.vjp) if transposed else (self._J.jvp, self._B.vjp)
+
+    def _masks(self) -> list[Tensor]:
+        of = self.players.of
+        if of is None:
+            return [torch.ones_like(self._x, dtype=torch.bool)]
+        return [(of == player).expand_as(self._x) for player in range(self.players.count)]
+
+    @functools.cached_property
+    def _diagonal(self) -> Tensor:
+        """The norms of the rows of each player's own block of H."""
+        known = self.effort.squares
+        if known is not None and known.shape != self._x.shape:
+            known = None
+        masks = self._masks() if self.players.count <= PROBED_PLAYERS else []
+        samples = []
+        for _ in range(2 if known is None else 1):
+            v = probe(self._x, self.effort.products)
+            parts = [self._hessian(v * mask, transposed=True) * mask for mask in masks]
+            samples.append(sum(parts[1:], parts[0]) if parts else self._hessian(v, True))
+        squares = torch.stack(samples).square().mean(0)
+        if known is not None:
+            # The old probes keep the pattern, and the new one sets the level.
+            level = squares.sum(-1, keepdim=True) / known.sum(-1, keepdim=True)
+            squares = 0.5 * (squares + known * level.nan_to_num(0.0, 1.0).clamp(max=1))
+        self.effort.squares = squares
+        return squares.sqrt()
+
+    @functools.cached_property
+    def size(self) -> rw.Number:
+        return rw.largest(self._diagonal)
+
+    @functools.cached_property
+    def row_sizes(self) -> Tensor:
+        if self.explicit:
+            return self.J.abs().amax(-1)
+        return _row_squares(self._J.jvp, torch.ones_like(self._x)).sqrt()
+
+    def _floor(self, shift: Tensor) -> Tensor:
+        """Return the preconditioner's stand-in for H + diag(shift), which must be positive."""
+        eps = torch.finfo(shift.dtype).eps
+        least = rw.where(self.size > 0, eps**0.5 * self.size, eps**0.5)
+        return rw.maximum(self._diagonal + shift, least)
+
+    def _preconditioner(
+        self, shift: Tensor, slack: Tensor, transposed: bool
+    ) -> tuple[Operator, Tensor]:
+        """Return the inverse of the simplified system, and the scale that equilibrates it."""
+        inverse, sizes = self._floor(shift).reciprocal(), [shift.shape[-1], slack.shape[-1]]
+        if not sizes[1]:
+            return inverse.mul, inverse.sqrt()
+        along, back = self._normals(transposed)
+        if self.explicit:
+            J, B = (self.B, self.J) if transposed else (self.J, self.B)
+            schur = (J * inverse.unsqueeze(-2)) @ B.mT + torch.diag_embed(slack)
+            diagonal = schur.diagonal(0, -2, -1).abs()
+            # Dependent constraints leave the complement singular to rounding.
+            bump = torch.diag_embed(10 * torch.finfo(shift.dtype).eps * diagonal)
+            unit = diagonal.rsqrt().unsqueeze(-1)
+            balanced = torch.linalg.inv_ex((schur + bump) * unit * unit.mT).inverse
+            divide = functools.partial(rw.times, balanced * unit * unit.mT)
+        else:
+            diagonal = slack + _row_squares(along, inverse.sqrt())
+            divide = diagonal.reciprocal().mul
+
+        def precondition(r: Tensor) -> Tensor:
+            a, b = r.split(sizes, -1)
+            dy = divide(along(inverse * a) - b)
+            return torch.cat([inverse * (a - back(dy)), dy], -1)
+
+        return precondition, torch.cat([inverse.sqrt(), diagonal.rsqrt()], -1)
+
+    def factor(self, shift: Tensor, slack: Tensor) -> tuple[rw.Flag, Solve]:
+        return rw.constant(True, shift), self._solver(shift, slack, False)
+
+    def transposed_solve(self, shift: Tensor, slack: Tensor) -> Solve:
+        return self._solver(shift, slack, True)
+
+    def _solver(self, shift: Tensor, slack: Tensor, transposed: bool) -> Solve:
+        sizes = [shift.shape[-1], slack.shape[-1]]
+        along, back = self._normals(transposed)
+        precondition, scale = self._preconditioner(shift, slack, transposed)
+
+        def apply(v: Tensor) -> Tensor:
+            dx, dy = v.split(sizes, -1)
+            top = torch.addcmul(self._hessian(dx, transposed), shift, dx)
+            return torch.cat([top + back(dy), along(dx) - slack * dy], -1) if sizes[1] else top
+
+        def solve(a: Tensor, b: Tensor, rtol: rw.Number) -> tuple[Tensor, Tensor, rw.Flag]:
+            before, rhs = self.effort.products, torch.cat([a, b], -1)
+            if self.players.symmetric and self.explicit:
+                step, right = _constrained_cg(apply, precondition, rhs, sizes[0], rtol)
+            else:
+                unit, _ = gmres(
+                    lambda v: scale * apply(v),
+                    scale * rhs,
+                    rtol,
+                    SOLVE_LIMIT,
+                    lambda r: precondition(r / scale),
+                )
+                step = unit
+                right = transposed or self._curved_right(step[..., : sizes[0]], shift, slack)
+            self.effort.hardest = max(self.effort.hardest, self.effort.products - before)
+            dx, dy = step.split(sizes, -1)
+            return dx, dy, right & rw.finite(rw.total(step))
+
+        return solve
+
+    def _own_curvature(self, v: Tensor, shift: Tensor, weights: Tensor) -> Tensor:
+        """Return (H + diag(shift) + Bᵀ diag(weights) B) v."""
+        product = torch.addcmul(self._hessian(v, transposed=True), shift, v)
+        if not weights.shape[-1]:
+            return product
+        along, back = self._normals(True)[0], self._normals(False)[1]
+        return product + back(weights * along(v))
+
+    def _curved_right(self, dx: Tensor, shift: Tensor, slack: Tensor) -> rw.Flag:
+        """Test each player's curvature along its own part of the step (Chiang and Zavala, 2016)."""
+        right = rw.constant(True, dx)
+        if 0 < self.players.count <= PROBED_PLAYERS:
+            weights = rw.minimum(slack.reciprocal(), stiffness(dx) * rw.maximum(self.size, 1.0))
+            for mask in self._masks():
+                v = dx * (mask & (shift < HUGE))
+                right = right & (rw.dot(v, self._own_curvature(v, shift, weights)) >= 0)
+        return right
+
+    def flat_directions(
+        self, free: Tensor, active: Tensor, margin: float, hint: Tensor
+    ) -> tuple[rw.Flag, list[Tensor]]:
+        # Conjugate gradients cannot shrink the part of a random right-hand side that lies along
+        # negative curvature without meeting it. That part is about n^-½ of the whole.
+        tiny = torch.finfo(hint.dtype).eps
+        big = stiffness(hint) ** 0.5 * rw.maximum(self.size, margin)
+        weights = torch.where(active, big / self.row_sizes.square().clamp(min=tiny), 0)
+        shift = torch.zeros_like(hint) - margin * tiny**0.5
+        precondition = self._penalised_inverse(free, weights)
+        flat, directions = rw.constant(False, hint), []
+        for own in self._masks():
+            mask = own & free
+            found = conjugate_gradients(
+                lambda v, mask=mask: self._own_curvature(v, shift, weights) * mask,  # type: ignore[misc]
+                hint * mask * self._floor(torch.zeros_like(hint)).sqrt(),
+                0.1 * rw.maximum(rw.total(mask), 1) ** -0.5,
+                SEARCH_LIMIT,
+                precondition(mask),
+            )
+            if rw.some(found.indefinite):
+                flat = flat | found.indefinite
+                directions.append(found.direction)
+        return flat, directions
+
+    def _penalised_inverse(self, free: Tensor, weights: Tensor):  # type: ignore[no-untyped-def]
+        def build(mask: Tensor) -> Operator:
+            shift = ~mask * HUGE + torch.zeros_like(self._x)
+            if not weights.shape[-1]:
+                return (mask / self._floor(shift)).mul
+            if not self.explicit:
+                normals = _row_squares(self._B.vjp, weights.sqrt())
+                return (mask / (self._floor(shift) + normals)).mul
+            inverse, _ = self._preconditioner(shift, weights.reciprocal().clamp(max=HUGE), False)
+            none = torch.zeros_like(weights)
+            return lambda r: inverse(torch.cat([r, none], -1))[..., : r.shape[-1]] * mask
+
+        return build
+
+
+def _row_squares(apply: Operator, weights: Tensor) -> Tensor:
+    """Estimate the squared norms of the rows of ``apply`` with its columns weighted."""
+    generator = torch.Generator(weights.device).manual_seed(0)
+    shape = (ROW_PROBES, weights.shape[-1])
+    # Signs alone would often cancel exactly in a row of differences.
+    noise = torch.randn(shape, generator=generator, dtype=weights.dtype, device=weights.device)
+    noise = noise / noise.square().mean(0).sqrt()
+    return torch.stack([apply(weights * v) for v in noise]).square().mean(0)
+
+
+def _constrained_cg(
+    apply: Operator, precondition: Operator, rhs: Tensor, n: int, rtol: rw.Number
+) -> tuple[Tensor, rw.Flag]:
+    """Run conjugate gradients within the constraints, which ``precondition`` keeps exactly."""
+    if rhs.shape[-1] == n:
+        found = conjugate_gradients(apply, rhs, rtol, SOLVE_LIMIT, precondition)
+        return found.x, rw.no(found.indefinite)
+    top = torch.arange(rhs.shape[-1], device=rhs.device) < n
+
+    def settle(step: Tensor) -> tuple[Tensor, Tensor]:
+        # The residual's part across the constraints belongs to the multipliers.
+        change = precondition((rhs - apply(step)) * top) * ~top
+        return step + change, change
+
+    step = precondition(rhs * ~top)
+    step, _ = settle(step)
+    found = conjugate_gradients(
+        lambda v: apply(v) * top, (rhs - apply(step)) * top, rtol, SOLVE_LIMIT, precondition
+    )
+    return step + found.x, rw.no(found.indefinite)

@@ -1,0 +1,274 @@
+"""A closure as a function: from parameters x and multipliers w to ∇ₓL and the constraints."""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_olf.optim import distributed, observation
+from torch_olf.optim.groups import Group, check_players
+from torch_olf.optim.observation import Indexed, Key, Observation
+from torch_olf.optim.stepper.replay import Replay
+from torch_olf.optim.stepper.variables import Role, Variables
+
+
+@dataclass(eq=False)
+class Call:
+    """One call of the closure. Its values are means over the observations and the ranks.
+
+    Attributes:
+        x: The parameters, as rounded.
+        losses: Each player's loss.
+        constraints: All inequalities, then all equalities, flat.
+        gradient: Each role's gradient of its Lagrangian, once ``differentiate`` has run.
+        weights: The multipliers in that Lagrangian.
+    """
+
+    x: Tensor
+    losses: dict[str | None, float]
+    constraints: Tensor
+    gradient: Tensor = field(init=False)
+    weights: Tensor = field(init=False)
+
+
+@dataclass(eq=False)
+class Graph:
+    """This rank's side of the latest call, with autograd's record."""
+
+    call: Call
+    losses: dict[str | None, Tensor]
+    constraints: Tensor
+    gradient: Tensor = field(init=False)
+    weights: Tensor = field(init=False)
+
+
+class Closure:
+    """The user's closure during one step. Only the latest call keeps its graph.
+
+    Attributes:
+        returned: What the first call returned, detached.
+        shapes: The constraints of the first call, in their flat order.
+        seen: Which of their entries were observed.
+        twice: Whether the gradient is recorded, for autograd to differentiate again.
+        custom: Whether the graph holds an ``autograd.Function``, whose second derivative may be wrong.
+        work: The calls and the products so far.
+    """
+
+    def __init__(self, function: Callable[[], Any], groups: Sequence[Group]) -> None:
+        self.variables, self._groups = Variables(groups), groups
+        self.replay = Replay(function, self.variables.device)
+        self.returned: Any = None
+        self.shapes: dict[Key, tuple[int, ...]] = {}
+        self.seen = torch.zeros(0, dtype=torch.bool, device=self.variables.device)
+        self.graph: Graph | None = None
+        self.twice, self.custom, self.work = True, False, 0
+        self._observed: list[Observation] = []
+        self._tokens: list[Tensor] = []
+        self._own_backward = False
+
+    @property
+    def precision(self) -> float:
+        """The rounding unit of the closure's arithmetic."""
+        return max(self.variables.precision, self.replay.precision)
+
+    def describe_entry(self, position: int) -> str:
+        """Return the constraint that a position of the flat constraints belongs to."""
+        ends = itertools.accumulate(map(math.prod, self.shapes.values()))
+        return observation.describe(list(self.shapes)[bisect.bisect(list(ends), position)])
+
+    def record(self, seen: Observation, total: Tensor) -> Tensor:
+        """Keep an observation. Return a stand-in for ``total`` whose backward spares the graph."""
+        self._observed.append(seen)
+        self._tokens.append(total.detach().requires_grad_())
+        return self._tokens[-1].clone()
+
+    def evaluate(self, x: Tensor, weights: Tensor, viewpoint: Role | None = None) -> Call:
+        """Call the closure at ``x``, and differentiate it."""
+        return self.differentiate(self.run(x), weights, viewpoint)
+
+    def run(self, x: Tensor) -> Call:
+        """Call the closure at ``x``."""
+        first, self.graph, self._observed, self._tokens = not self.work, None, [], []
+        self.work += 1
+        x = self.variables.write(x)
+        for p in self.variables.parameters:
+            p.grad = None
+        with torch.enable_grad():
+            returned = self.replay()
+            self._own_backward = any(p.grad is not None for p in self.variables.parameters)
+            observed = self._observed or [_parse_returned(returned)]
+            losses = _mean_losses(observed)
+            if first:
+                self._learn(observed, returned)
+            constraints = self._flat_constraints(observed)
+        self._observed, self.twice = [], self.twice and not self._own_backward
+        *values, mean = distributed.average([t.detach() for t in (*losses.values(), constraints)])
+        call = Call(x, dict(zip(losses, map(float, values), strict=True)), mean)
+        self.graph = Graph(call, losses, constraints)
+        return call
+
+    def differentiate(self, call: Call, weights: Tensor, viewpoint: Role | None = None) -> Call:
+        """Complete the latest call. With a ``viewpoint``, all parameters take that role."""
+        graph, variables = self.graph, self.variables
+        assert graph is not None and graph.call is call
+        everyone = list(range(len(variables.parameters)))
+        roles = variables.roles if viewpoint is None else {viewpoint: everyone}
+        call.weights, graph.weights = weights, weights.detach().requires_grad_(self.twice)
+        pieces: dict[int, Tensor | None] = {}
+        try:
+            with torch.enable_grad():
+                for count, (role, members) in enumerate(roles.items(), 1):
+                    found = self._gradients(graph, role, members, keep=count < len(roles))
+                    pieces.update(zip(members, found, strict=True))
+                graph.gradient = variables.flatten([pieces[i] for i in everyone])
+        except RuntimeError:
+            if not self.twice:
+                raise
+            # Some operations refuse even to record their backward pass. A real fault recurs.
+            self.twice = False
+            call.gradient = self.evaluate(call.x, weights, viewpoint).gradient
+            return call
+        (call.gradient,) = distributed.average([graph.gradient.detach()])
+        return call
+
+    def _gradients(
+        self, graph: Graph, role: Role, members: list[int], keep: bool
+    ) -> Sequence[Tensor | None]:
+        parameters = [self.variables.parameters[i] for i in members]
+        sign = role.sign
+        if not self._own_backward:
+            total = graph.losses[role.player] if sign > 0 else -graph.losses[role.player]
+            if len(graph.constraints):
+                total = total + graph.weights.dot(graph.constraints)
+            if not total.requires_grad:
+                return [None] * len(members)
+            if self.twice or not self.custom:
+                return torch.autograd.grad(
+                    total,
+                    parameters,
+                    retain_graph=keep or self.twice,
+                    create_graph=self.twice,
+                    allow_unused=True,
+                )
+            # Reentrant checkpoints allow no other way.
+            for p in parameters:
+                p.grad = None
+            total.backward(retain_graph=keep)
+            sign = 1.0
+        return [p.grad if sign > 0 or p.grad is None else -p.grad for p in parameters]
+
+    def _learn(self, observed: list[Observation], returned: Any) -> None:
+        """Check the first call, and learn its constraints."""
+        self.returned = returned.detach() if isinstance(returned, Tensor) else returned
+        names = list(dict.fromkeys(name for seen in observed for name in seen.losses))
+        check_players(self._groups, names)
+        shapes = {
+            key: observation.whole_shape(value)
+            for seen in observed
+            for key, value in seen.constraints.items()
+        }
+        order = sorted(shapes, key=lambda key: key[0] == "eq")
+        self.shapes = {key: shapes[key] for key in order}
+        if self._own_backward and (shapes or len(names) > 1):
+            raise ValueError(
+                "The closure called backward on its own loss, which mixes up the gradients that "
+                "OLF needs apart. Return opt.observe(...), or call backward on what that returns."
+            )
+        outside = isinstance(returned, Tensor) and self._reaches([returned])
+        if (outside and self._reaches([returned], self._tokens)) or (
+            self._own_backward and any(token.grad is not None for token in self._tokens)
+        ):
+            raise ValueError(
+                "The closure adds a term to what observe returned, and OLF would not see it. "
+                "Add it to the loss first: opt.observe(loss + term)."
+            )
+        if not self._own_backward:
+            self._check_graphs(observed)
+
+    def _check_graphs(self, observed: list[Observation]) -> None:
+        outputs = [loss for seen in observed for loss in seen.losses.values()]
+        outputs += [_values(c) for seen in observed for c in seen.constraints.values()]
+        nodes = _nodes(outputs)
+        self.custom = any(isinstance(n, torch.autograd.function.BackwardCFunction) for n in nodes)
+        if not self.custom and not self._reaches(outputs):
+            raise ValueError(
+                "The closure's loss does not depend on the parameters: its graph is cut. Remove "
+                "any .detach(), .item() or no_grad, and compute it inside the closure."
+            )
+
+    def _reaches(self, outputs: list[Tensor], leaves: Sequence[Tensor] | None = None) -> bool:
+        wanted = set(map(id, self.variables.parameters if leaves is None else leaves))
+        met = (getattr(node, "variable", None) for node in _nodes(outputs))
+        return not wanted.isdisjoint(map(id, outputs)) or not wanted.isdisjoint(map(id, met))
+
+    def _flat_constraints(self, observed: list[Observation]) -> Tensor:
+        """Return this rank's share of the constraints: its mean over the ranks is their value."""
+        like = torch.zeros(0, dtype=self.variables.dtype, device=self.variables.device)
+        keys = {key for seen in observed for key in seen.constraints}
+        if keys != set(self.shapes):
+            changed = sorted(map(observation.describe, keys ^ set(self.shapes)))
+            raise ValueError(
+                f"The closure observed {changed} in only some of one step's calls. OLF calls it "
+                "several times, and needs the same constraints from each."
+            )
+        if not keys:
+            return like
+        for seen in observed:
+            observation.check_shapes(seen, self.shapes)
+        totals, counts = [], []
+        for key, shape in self.shapes.items():
+            parts = [seen.constraints[key] for seen in observed if key in seen.constraints]
+            spread = [_spread(part, shape, like) for part in parts]
+            totals.append(sum((values for values, _ in spread[1:]), spread[0][0]))
+            counts.append(sum((count for _, count in spread[1:]), spread[0][1]))
+        (count,) = distributed.average([torch.cat(counts)])
+        self.seen = count > 0
+        return torch.cat(totals) / count.where(self.seen, 1.0)
+
+
+def _parse_returned(returned: Any) -> Observation:
+    if returned is None:
+        raise TypeError("The closure returned None. It must return its loss, or opt.observe(...).")
+    if isinstance(returned, Mapping) and not all(isinstance(name, str) for name in returned):
+        raise TypeError("The closure returned a dict whose keys are not the players' names.")
+    return observation.parse(returned)
+
+
+def _mean_losses(observed: list[Observation]) -> dict[str | None, Tensor]:
+    found: dict[str | None, list[Tensor]] = {}
+    for seen in observed:
+        for name, loss in seen.losses.items():
+            found.setdefault(name, []).append(loss)
+    return {name: ls[0] if len(ls) == 1 else torch.stack(ls).mean() for name, ls in found.items()}
+
+
+def _values(constraint: Tensor | Indexed) -> Tensor:
+    return constraint.values if isinstance(constraint, Indexed) else constraint
+
+
+def _spread(part: Tensor | Indexed, shape: tuple[int, ...], like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the sum and the number of the observations of each entry, flat."""
+    values = _values(part).to(like)
+    count = torch.ones_like(values)
+    if isinstance(part, Indexed):
+        index = part.index.to(like.device)
+        values, count = (like.new_zeros(shape).index_add(0, index, t) for t in (values, count))
+    return values.reshape(math.prod(shape)), count.reshape(math.prod(shape))
+
+
+def _nodes(outputs: Iterable[Tensor]) -> Iterator[Any]:
+    """Yield each node of the outputs' autograd graph once."""
+    pending, met = [output.grad_fn for output in outputs], set()
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in met:
+            met.add(node)
+            yield node
+            pending.extend(child for child, _ in node.next_functions)

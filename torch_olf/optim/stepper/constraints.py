@@ -1,0 +1,127 @@
+"""A step's constraints: their multipliers between steps, their scales, and their residuals."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_olf.linear import rowwise as rw
+from torch_olf.linear.jacobian import probe
+from torch_olf.optim.observation import Key, Observation, check_shapes
+from torch_olf.optim.stepper.closure import Call, Closure
+from torch_olf.optim.stepper.products import Products
+from torch_olf.results import labels
+
+#: Slopes in this range are of unit scale, and keep the paper's S. Others are divided out.
+UNIT_SCALE = (1e-3, 1e3)
+#: The weights of the random signs that measure slopes. Signs alone would cancel in x₁ - x₂.
+PROBE_MIXTURE = (0.7, 0.45, 0.35)
+
+
+class Constraints:
+    """The observed constraints, flat: the inequalities, then the equalities.
+
+    Multipliers are kept by name and in the user's units. Scales are powers of two, so that
+    converting them does not round.
+
+    Attributes:
+        scale: What the objectives are divided by.
+        scales: What each entry is divided by.
+    """
+
+    def __init__(self, closure: Closure, call: Call, memory: dict[str, Any]) -> None:
+        self._closure, self._memory = closure, memory
+        self._sizes = [math.prod(shape) for shape in closure.shapes.values()]
+        sizes = zip(closure.shapes, self._sizes, strict=True)
+        self.inequalities = sum(size for key, size in sizes if key[0] == "ineq")
+        self.size, self._empty = len(call.constraints), call.constraints[:0]
+        known = memory["multipliers"]
+        check_shapes(
+            Observation({}, self.named(call.constraints)),
+            {key: value.shape for key, value in known.items()},
+        )
+        bounded = closure.variables.box is not None
+        if any(key not in known for key in closure.shapes) or (bounded and not memory["scale"]):
+            self._calibrate(call)
+        self.scale: float = memory["scale"] or 1.0
+        self.scales = self._flat([memory["scales"][key] for key in closure.shapes])
+
+    def multipliers(self, fresh: float) -> Tensor:
+        """Return the scaled multipliers. New inequalities get ``fresh``, and new equalities 0."""
+        known = self._memory["multipliers"]
+        return self._flat(
+            [
+                known[key].to(scales) * scales / self.scale
+                if key in known
+                else torch.full_like(scales, fresh if key[0] == "ineq" else 0.0)
+                for key, scales in self.named(self.scales).items()
+            ]
+        )
+
+    def weights(self, multipliers: Tensor) -> Tensor:
+        """Return scaled multipliers in the user's units."""
+        return multipliers * (self.scale / self.scales)
+
+    def remember(self, multipliers: Tensor) -> None:
+        """Keep scaled multipliers for the next step."""
+        found = self.named(self.weights(multipliers))
+        self._memory["multipliers"] = self._memory["multipliers"] | found
+
+    def named(self, flat: Tensor) -> dict[Key, Tensor]:
+        """Return one value per entry, in the constraints' shapes."""
+        shapes, pieces = self._closure.shapes, flat.split(self._sizes)
+        return {key: p.view(shapes[key]) for key, p in zip(shapes, pieces, strict=True)}
+
+    def read(self, call: Call) -> tuple[dict[str, float], dict[str, float]]:
+        """Return a snapshot's residuals and multipliers: unsmoothed, and in the user's units."""
+        gradient, box = call.gradient, self._closure.variables.box
+        if box is not None:
+            gradient = gradient.clamp(call.x - box[1], call.x - box[0])
+        residuals, sizes = {"stationarity": float(rw.length(gradient))}, {}
+        if not self.size:
+            return residuals, {}
+        values, seen = self.named(call.constraints), self.named(self._closure.seen)
+        names = labels(
+            *([n for k, n in values if k == kind and n is not None] for kind in ("ineq", "eq"))
+        )
+        for (kind, name), c in values.items():
+            own = self._memory["multipliers"][kind, name].flatten()
+            c, violation = c.flatten(), c.relu() if kind == "ineq" else c
+            error = own.minimum(-c) * seen[kind, name].flatten() if kind == "ineq" else c
+            residuals[kind] = math.hypot(residuals.get(kind, 0.0), rw.length(error))
+            label = kind if name is None else names[kind, name]
+            sizes[label] = float(own if len(own) == 1 else rw.length(own))
+            if name is not None:
+                residuals[label] = float(rw.length(violation.flatten()))
+        return residuals, sizes
+
+    def _flat(self, pieces: list[Tensor]) -> Tensor:
+        return torch.cat([self._empty, *(piece.flatten().to(self._empty) for piece in pieces)])
+
+    def _calibrate(self, call: Call) -> None:
+        """Measure the objectives' curvature and each entry's slope, where they are not known."""
+        closure, x, memory = self._closure, call.x, self._memory
+        call = closure.evaluate(x, torch.zeros_like(call.constraints))
+        products = Products(closure, call)
+        products.verify()
+        responses = []
+        for first in (0, len(PROBE_MIXTURE)):
+            v = sum(w * probe(x, first + i) for i, w in enumerate(PROBE_MIXTURE))
+            responses.append(products.jvp(torch.cat([torch.as_tensor(v), call.weights])).abs())
+        bends, slopes = torch.maximum(*responses).split([len(x), self.size])
+        reach = max(1.0, rw.largest(x))
+        if not memory["scale"]:
+            size = bends.max().maximum(call.gradient.abs().max() / reach)
+            memory["scale"] = float(_divisor(size, size, reach))
+        found = _divisor(slopes, slopes.maximum(call.constraints.abs() / reach), reach)
+        memory["scales"] = self.named(found) | memory["scales"]
+
+
+def _divisor(least: Tensor, most: Tensor, reach: float) -> Tensor:
+    """Return a power of two near a size that lies between two estimates, or 1 at unit scale."""
+    # Far from the origin, a steep function may be no more than a high power.
+    size = least.where(least / reach > UNIT_SCALE[1], most.where(most < UNIT_SCALE[0], 1.0))
+    return size.log2().round().exp2().where((size > 0) & size.isfinite(), 1.0)

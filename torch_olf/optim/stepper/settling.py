@@ -1,0 +1,79 @@
+"""The last part of a landing: a search along one step for the point where V meets the level."""
+
+from __future__ import annotations
+
+import math
+
+from torch_olf.linear import rowwise as rw
+from torch_olf.optim.stepper.system import Point, System
+
+#: The calls that one search may make. Interpolation needs one or two; the rest is for kinks.
+MOST_CALLS = 30
+#: A step that fell short is extended by at most this share. Beyond it, a new model does better.
+EXTENSION = 0.5
+
+
+def settle(system: System, start: Point, end: Point, level: float, tolerance: float) -> Point:
+    """Return a point near the line through two others at which V is on the level.
+
+    V at ``start`` is above the level. If the search fails, this returns the lowest point met.
+    """
+    # Without a level above zero to land on, the merit tells how far below the floor a step went.
+    if level <= 0:
+        return _onto_floor(system, start, end) if end.V <= level else end
+    above, below = (start, end) if end.V < level else (end, None)
+    pair = start, end
+    for calls in range(MOST_CALLS):
+        near, far = sorted(pair, key=lambda point: abs(point.V - level))
+        part = _crossing(system, near, far, level)
+        if below is None:
+            if calls > 1 or not -EXTENSION < part < 0:
+                return above
+        elif not 0 < part < 1 or calls % 3 == 2:
+            part = 0.5
+        z = near.z.lerp(far.z, part)
+        if z.equal(near.z) or z.equal(far.z):
+            break
+        trial = system.evaluate(z)
+        if abs(trial.V - level) <= tolerance * level:
+            return trial
+        if trial.V < level:
+            below = trial
+        elif below is None and trial.V >= above.V:
+            return above
+        elif below is None:
+            pair, above = (above, trial), trial
+        else:
+            above = trial
+        if below is not None:
+            pair = above, below
+    return above if below is None else below
+
+
+def _onto_floor(system: System, above: Point, below: Point) -> Point:
+    """Return a point at which V is 0, and the merit as little below 0 as rounding allows."""
+    for calls in range(MOST_CALLS):
+        noise = system.noise(below)
+        if below.merit >= -noise or above.merit <= 0:
+            break
+        part = (-0.5 * noise - below.merit) / (above.merit - below.merit)
+        trial = system.evaluate(below.z.lerp(above.z, 0.5 if calls % 3 == 2 else part))
+        above, below = (trial, below) if trial.V > 0 else (above, trial)
+    return below
+
+
+def _crossing(system: System, near: Point, far: Point, level: float) -> float:
+    """Return where a parabola along the line meets the level, as a share of the way to ``far``."""
+    if system.squares:  # S is taken as linear. Units of |S| keep single precision in range.
+        size = math.sqrt(2 * max(near.V, level))
+        slope = size * size * rw.dot(near.vector / size, (far.vector - near.vector) / size)
+    else:
+        slope = rw.dot(near.vector, far.z - near.z)
+    gap, bend = near.V - level, far.V - near.V - slope
+    discriminant = slope * slope - 4 * bend * gap
+    if not 0 < discriminant < math.inf:
+        return math.nan
+    half = -0.5 * (slope + math.copysign(math.sqrt(discriminant), slope))
+    roots = [gap / half, half / bend] if bend else [gap / half]
+    between = (near.V - level) * (far.V - level) < 0
+    return next((root for root in roots if 0 < root < 1), math.nan) if between else roots[0]

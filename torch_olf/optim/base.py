@@ -15,8 +15,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_olf.laws import Law
+from torch_olf.monitor.reporting import is_reporter
 from torch_olf.monitor.snapshot import Callback, Snapshot, as_callbacks
-from torch_olf.optim import checkpoint, distributed, groups
+from torch_olf.optim import checkpoint, groups
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.ledger import Ledger
 from torch_olf.results import ConvergenceWarning
@@ -130,7 +131,7 @@ class LawOptimizer(torch.optim.Optimizer):
     def _report(self, snapshot: Snapshot) -> None:
         """Publish the snapshot of a finished step. Only rank 0 calls the callbacks."""
         self.snapshot = snapshot
-        if self._callbacks and distributed.is_main():
+        if self._callbacks and is_reporter():
             for callback in self._callbacks:
                 callback(snapshot)
 

@@ -16,11 +16,6 @@ def world_size() -> int:
     return 1
 
 
-def is_main() -> bool:
-    """Return whether this process is the one that reports."""
-    return world_size() == 1 or torch.distributed.get_rank() == 0
-
-
 def average(tensors: Sequence[Tensor]) -> list[Tensor]:
     """Return each tensor's mean over the ranks, by one all-reduce. The inputs are not changed."""
     ranks = world_size()

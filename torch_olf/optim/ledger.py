@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -31,6 +31,9 @@ class Ledger:
 
     def __len__(self) -> int:
         return len(self._entries)
+
+    def __iter__(self) -> Iterator[Observation]:
+        return (entry.observation for entry in self._entries)
 
     def add(self, observation: Observation, parameters: Callable[[], Iterable[Tensor]]) -> None:
         """Record an observation, and watch for its backward pass."""

@@ -21,6 +21,11 @@ def moving(group: Group) -> list[Tensor]:
     return found
 
 
+def rms(state: dict[str, Any]) -> Tensor:
+    """Return √v, given one parameter's state."""
+    return state["exp_avg_sq"].sqrt()
+
+
 def precondition(state: dict[str, Any], vector: Tensor) -> Tensor:
     """Return P·vector in Adam's metric P = 1/(√v + eps), given one parameter's state."""
     return vector / (state["exp_avg_sq"].sqrt() + 1e-8)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +14,8 @@ from torch_olf.optim import distributed
 
 #: A constraint's kind, "ineq" or "eq", and its name, which is None for a bare tensor.
 Key = tuple[str, str | None]
+#: What an extra backward pass measures: the objective (None), or one part of a constraint.
+Target = tuple[Key, int] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,21 +58,24 @@ class Indexed:
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """One call of ``observe``. A single loss has the name None."""
+    """One call of ``observe``. A single loss has the name None.
+
+    ``probes`` holds gradients of single terms: how many were summed, and the sum per parameter.
+    """
 
     losses: dict[str | None, Tensor]
     constraints: dict[Key, Tensor | Indexed] = field(default_factory=dict)
+    probes: dict[Target, tuple[int, list[Tensor]]] = field(default_factory=dict)
 
     def detach(self) -> Observation:
         """Return a copy without the graph, in at least single precision."""
         return Observation(
             {name: _kept(loss) for name, loss in self.losses.items()},
             {
-                key: Indexed(_kept(c.values), c.index.clone(), c.size)
-                if isinstance(c, Indexed)
-                else _kept(c)
+                key: _kept_entries(c) if isinstance(c, Indexed) else _kept(c)
                 for key, c in self.constraints.items()
             },
+            self.probes,
         )
 
 
@@ -77,13 +83,14 @@ class Observation:
 class Mean:
     """The mean of a step's observations, over all ranks.
 
-    Constraints have their whole shape. ``seen`` marks the entries that were observed: the others
-    are zero.
+    Constraints have their whole shape. For those that came as ``Indexed``, ``seen`` marks the
+    entries that were observed: the others are zero.
     """
 
     losses: dict[str | None, Tensor]
     constraints: dict[Key, Tensor]
     seen: dict[Key, Tensor]
+    probes: dict[Target, list[Tensor]] = field(default_factory=dict)
 
 
 def describe(key: Key) -> str:
@@ -115,6 +122,8 @@ def parse(loss: Any, ineq: Any = None, eq: Any = None) -> Observation:
                     f"{describe((kind, name))} is a {type(value).__name__}, so its graph is cut. "
                     "It needs a tensor computed from the parameters, or an olf.Indexed."
                 )
+            if not isinstance(name, str | int | None):
+                raise TypeError(f"{kind} has the key {name!r}. A constraint's name is a string.")
             constraints[kind, name] = value
     return Observation(losses, constraints)
 
@@ -135,18 +144,49 @@ def mean(observations: Sequence[Observation]) -> Mean:
     """Average detached observations. Every rank must have observed the same names."""
     losses = {}
     for name in dict.fromkeys(name for o in observations for name in o.losses):
-        found = [o.losses[name] for o in observations if name in o.losses]
-        losses[name] = found[0] if len(found) == 1 else torch.stack(found).mean()
-    keys = sorted({key for o in observations for key in o.constraints}, key=describe)
-    tallies = [
-        _tally([o.constraints[key] for o in observations if key in o.constraints]) for key in keys
-    ]
-    shared = distributed.average([*losses.values(), *tallies])
-    constraints, seen = {}, {}
-    for key, (total, count) in zip(keys, shared[len(losses) :], strict=True):
+        losses[name] = _mean([o.losses[name] for o in observations if name in o.losses])
+    constraints, partial = {}, []
+    for key in sorted({key for o in observations for key in o.constraints}, key=describe):
+        parts = [o.constraints[key] for o in observations if key in o.constraints]
+        whole = [part for part in parts if isinstance(part, Tensor)]
+        if len(whole) == len(parts):
+            constraints[key] = _mean(whole)
+        else:
+            constraints[key] = _tally(parts)
+            partial.append(key)
+    shared = iter(distributed.average([*losses.values(), *constraints.values()]))
+    losses = {name: next(shared) for name in losses}
+    constraints = {key: next(shared) for key in constraints}
+    seen = {}
+    for key in partial:
+        total, count = constraints[key]
         seen[key] = count > 0
         constraints[key] = total / count.where(seen[key], 1.0)
-    return Mean(dict(zip(losses, shared, strict=False)), constraints, seen)
+    probes = {
+        target: distributed.average([total / count for total in totals])
+        for target, (count, totals) in pooled_probes(observations).items()
+    }
+    return Mean(losses, constraints, seen, probes)
+
+
+def pooled_probes(observations: Sequence[Observation]) -> dict[Target, tuple[int, list[Tensor]]]:
+    """Move all the observations' probes into the last one, and return them.
+
+    Accumulation over many batches then keeps one sum, and not a gradient per batch.
+    """
+    pool = observations[-1].probes
+    for earlier in observations[:-1]:
+        while earlier.probes:
+            target, (count, totals) = earlier.probes.popitem()
+            if target in pool:
+                count += pool[target][0]
+                totals = [a + b for a, b in zip(totals, pool[target][1], strict=True)]
+            pool[target] = count, totals
+    return pool
+
+
+def _mean(values: Sequence[Tensor]) -> Tensor:
+    return values[0] if len(values) == 1 else torch.stack(list(values)).mean(0)
 
 
 def _tally(parts: Sequence[Tensor | Indexed]) -> Tensor:
@@ -181,3 +221,9 @@ def _scalar(loss: Any, player: str | None) -> Tensor:
 def _kept(value: Tensor) -> Tensor:
     # A copy, because loops divide the loss in place for accumulation.
     return value.detach().to(torch.promote_types(value.dtype, torch.float32), copy=True)
+
+
+def _kept_entries(entries: Indexed) -> Indexed:
+    kept = copy.copy(entries)  # Its positions have been checked, which costs a sync.
+    kept.__dict__.update(values=_kept(entries.values), index=entries.index.clone())
+    return kept

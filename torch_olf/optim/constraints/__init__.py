@@ -1,0 +1,1 @@
+"""OLFAdam's constraints: multipliers that follow the law, with gains that are measured."""

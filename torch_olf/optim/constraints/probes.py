@@ -1,0 +1,93 @@
+"""Extra backward passes that measure the objective's and the constraints' gradients in turn.
+
+A step has at most one, however many constraints and entries there are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_olf.optim import bounds, routing
+from torch_olf.optim.constraints.gains import Slope
+from torch_olf.optim.groups import Group
+
+#: Every step has a probe at first, while slopes change fast, and then one step in ``INTERVAL``.
+WARM_UP = 30
+INTERVAL = 5
+#: The weight of what does not act at present: inactive entries, and parameters held by a bound.
+#: It is not zero, so that there is a measurement when nothing acts yet.
+IDLE = 1e-3
+#: The size of gradient that is assumed where there has been none at all.
+SEED = 1e-6
+_GOLDEN = 0.6180339887
+
+#: Gives √v, by which a step divides a parameter's gradient, or None before its first step.
+Rms = Callable[[Group, Tensor], Tensor | None]
+
+
+def direction(entries: Tensor | None, excess: Tensor, active: Tensor) -> Tensor:
+    """Return the mix of entries to differentiate: that in which the multipliers are moving."""
+    if entries is None:
+        entries = torch.arange(len(excess), device=excess.device)
+    # Uneven, or the two sides of |c| <= limit would cancel.
+    uneven = (entries * _GOLDEN).frac_().add_(0.5).mul_(IDLE).to(excess.dtype)
+    return torch.where(active & (excess != 0), excess.sign(), uneven)
+
+
+def gradient(groups: Sequence[Group], owed: Sequence[routing.Share]) -> list[Tensor]:
+    """Return the shares' gradient for every trained parameter, and keep the graph."""
+    try:
+        found = routing.gradients(owed)
+    except RuntimeError as error:
+        raise RuntimeError(
+            "observe could not differentiate the loss or a constraint by itself, which it does to "
+            "set the multipliers' gains. Call observe before any backward pass of this batch, and "
+            f"give torch.utils.checkpoint use_reentrant=False. PyTorch said: {error}"
+        ) from error
+    by_parameter = dict(zip((p for _, owner in owed for p in owner), found, strict=True))
+    return [_dense(by_parameter[p], p) for group in groups for p in routing.trained(group)]
+
+
+def norm(gradients: Sequence[Tensor]) -> float:
+    """Return the length of a gradient."""
+    return float(_total([g.double().square().sum() for g in gradients]).sqrt())
+
+
+def slope(
+    groups: Sequence[Group],
+    steps: Sequence[float],
+    gradients: Sequence[Tensor],
+    length: float,
+    rms: Rms,
+) -> Slope:
+    """Return the sums for the gradient along a direction of the given ``length``.
+
+    ``steps`` has each group's step.
+    """
+    owners = [(g, step) for g, step in zip(groups, steps, strict=True) for _ in routing.trained(g)]
+    parameters = [p for group in groups for p in routing.trained(group)]
+    rows = []
+    for (group, step), p, G in zip(owners, parameters, gradients, strict=True):
+        G = G.abs().double()
+        scale = rms(group, p)
+        scale = torch.zeros_like(G) if scale is None else scale
+        if p.grad is not None:
+            scale = torch.maximum(scale, p.grad.abs())
+            if group["bounds"] is not None:
+                G = torch.where(bounds.blocked(group, p, p.grad), G * IDLE, G)
+        total = G.sum()
+        rows.append(torch.stack([G.square().sum(), total * step, (G * scale).sum(), total]))
+    square, reach, against, total = _total(rows).tolist()
+    return Slope(square / length**2, reach / length, (against or SEED * total) / length)
+
+
+def _total(parts: Sequence[Tensor]) -> Tensor:
+    return torch.stack([part.to(parts[0].device) for part in parts]).sum(0)
+
+
+def _dense(found: Tensor | None, p: Tensor) -> Tensor:
+    dtype = torch.promote_types(p.dtype, torch.float32)
+    return torch.zeros_like(p, dtype=dtype) if found is None else found.to_dense().to(dtype)

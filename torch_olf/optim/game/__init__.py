@@ -1,0 +1,1 @@
+"""OLFAdam's minimax problems and games."""

@@ -1,0 +1,97 @@
+"""One backward pass that gives each player the gradient of its own Lagrangian.
+
+A minimiser's ``.grad`` is ∇(loss + penalty). A maximiser's is ∇(loss − penalty): it moves up its
+gradient, as in torch.optim, and must still move down the penalty.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_olf.optim.groups import Group
+
+#: A number to differentiate, and the parameters that get its gradient.
+Share = tuple[Tensor, list[Tensor]]
+
+
+def lagrangian(
+    groups: Sequence[Group], losses: Mapping[str | None, Tensor], penalty: Tensor | None
+) -> Tensor:
+    """Return the sum of the losses and the penalty, with each player's own gradient."""
+    if None not in losses:
+        owed = shares(groups, losses, penalty)
+        total = sum(loss.detach() for loss in losses.values())
+        return _routed(total if penalty is None else total + penalty.detach(), owed)
+    if penalty is None:
+        return losses[None]
+    # The usual pass does most of the work, and also reaches what the optimizer does not hold.
+    adversary = [p for group in groups if group["maximize"] for p in trained(group)]
+    total = losses[None] + penalty
+    return _routed(total, [(-2 * penalty, adversary)]) if adversary else total
+
+
+def shares(
+    groups: Sequence[Group], losses: Mapping[str | None, Tensor], penalty: Tensor | None = None
+) -> list[Share]:
+    """Return what each player differentiates."""
+    players: dict[tuple[str | None, bool], list[Tensor]] = {}
+    for group in groups:
+        flipped = group["maximize"] and penalty is not None
+        players.setdefault((group["player"], flipped), []).extend(trained(group))
+    owed = []
+    for (name, flipped), parameters in players.items():
+        value = losses[name]
+        if penalty is not None:
+            value = value - penalty if flipped else value + penalty
+        owed.append((value, parameters))
+    return owed
+
+
+def gradients(
+    owed: Sequence[Share], seed: Tensor | None = None, keep_graph: bool = True
+) -> list[Tensor | None]:
+    """Return the gradient of every parameter in ``owed``, by one backward pass per share."""
+    found: list[Tensor | None] = []
+    for i, (value, parameters) in enumerate(owed):
+        if not (parameters and value.requires_grad):
+            found += [None] * len(parameters)
+            continue
+        found += torch.autograd.grad(
+            value,
+            parameters,
+            None if seed is None else seed.to(value),
+            retain_graph=keep_graph or i + 1 < len(owed),
+            allow_unused=True,
+        )
+    return found
+
+
+def trained(group: Group) -> list[Tensor]:
+    """Return the group's parameters that are not frozen."""
+    return [p for p in group["params"] if p.requires_grad]
+
+
+def _routed(value: Any, owed: list[Share]) -> Tensor:
+    return _Route.apply(value, owed, *(p for _, parameters in owed for p in parameters))
+
+
+class _Route(torch.autograd.Function):
+    """The identity, whose backward pass also sends each share's gradient to its parameters.
+
+    They arrive through autograd, so loss scaling, accumulation and DDP's reduction all apply.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, owed: list[Share], *parameters: Tensor) -> Tensor:
+        ctx.owed = owed
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        continues = ctx.needs_input_grad[0]
+        found = gradients(ctx.owed, seed, keep_graph=continues)
+        return (seed if continues else None, None, *found)

@@ -1,0 +1,137 @@
+"""Which method integrates a flow, and with how many stages."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_olf.feedback import Newton
+from torch_olf.flow.collocation import Collocation
+from torch_olf.flow.dynamics import DENSE_COPIES, wide
+from torch_olf.flow.explicit import Explicit, has_fixed_grid, torchdiffeq_methods
+from torch_olf.flow.homotopy import Homotopy
+from torch_olf.flow.implicit import Implicit
+from torch_olf.flow.method import Attempt, Method, Request, Tolerances
+from torch_olf.flow.radau import DenseRadau, KrylovRadau
+from torch_olf.flow.sampling import Sample, Sampler
+from torch_olf.laws.law import constant
+from torch_olf.linear.jacobian import require_dense
+from torch_olf.linear.shifted import Spectrum
+
+#: The default rtol in float64 and below it, and atol as a share of rtol.
+RTOL_FLOAT64, RTOL_FLOAT32, ATOL_SHARE = 1e-6, 1e-4, 1e-3
+#: The default rtol of adaptive methods of order 2 or 3, and the least that fixed grids are held to.
+RTOL_LOW_ORDER = 1e-4
+LOW_ORDER = ("adaptive_heun", "fehlberg2", "bosh3")
+#: Stages of a step. Small problems are bound by dispatch, so many cost about as much as one.
+#: Otherwise fewer are better, and also in float32, whose rounding grows with their square.
+MANY_STAGES, FEW_STAGES, KRYLOV_STAGES, EXPLICIT_STAGES = 20, 10, 6, 12
+#: A state with more entries than this, over all rows, is no longer bound by dispatch.
+DISPATCH_ENTRIES = 1000
+#: A flow is stiff when the rates of its modes differ by more than this factor,
+STIFF_RATIO = 10.0
+#: or when dopri5 needs more evaluations than this for one step.
+STIFF_EVALUATIONS = 150
+#: Below this rtol, the order of the dense implicit method beats dopri5 on any flow.
+TIGHT_RTOL = 1e-7
+
+
+def check_method(name: object) -> None:
+    """Raise unless ``name`` is a valid ``method``."""
+    if name in ("auto", "implicit") or (isinstance(name, str) and name in torchdiffeq_methods()):
+        return
+    raise ValueError(
+        f'method is {name!r}. It must be "auto", "implicit", or a method of torchdiffeq: '
+        f"{', '.join(torchdiffeq_methods())}."
+    )
+
+
+def choose_tolerances(
+    name: str, rtol: float | None, atol: float | None, precision: float
+) -> Tolerances:
+    """Check ``rtol`` and ``atol``, and fill in their defaults."""
+    if rtol is None:
+        rtol = RTOL_FLOAT64 if precision < 1e-10 else RTOL_FLOAT32
+        rtol = RTOL_LOW_ORDER if name in LOW_ORDER else rtol
+    rtol = constant("integrate", "rtol", rtol, 0, 1)
+    atol = ATOL_SHARE * rtol if atol is None else constant("integrate", "atol", atol, closed=True)
+    if name not in ("auto", "implicit") and has_fixed_grid(name):
+        rtol, atol = max(rtol, RTOL_LOW_ORDER), max(atol, 0.1 * RTOL_LOW_ORDER)
+    return Tolerances(rtol, atol, precision)
+
+
+def choose_method(
+    sampler: Sampler, z: Tensor, name: str, linear_solver: str, tolerances: Tolerances
+) -> tuple[Method, Sample]:
+    """Return the method for a flow from ``z``, and the sample there."""
+    dynamics = sampler.dynamics
+    dense = dynamics.fits_dense if linear_solver == "auto" else linear_solver == "dense"
+    if dense:
+        require_dense(DENSE_COPIES * z.numel() * z.shape[-1])
+    implicit = name in ("auto", "implicit")
+    sample = sampler(z[None], z[None] if dense and implicit else None)
+    start = Sample(sample.V[0], sample.size[0], sample.drift[0], sample.slope[0], sample.noise)
+    matrix = None if sample.matrices is None else sample.matrices[0]
+    if name == "implicit" or (name == "auto" and _is_stiff(sampler, matrix, tolerances)):
+        return _implicit(sampler, z, start, matrix, tolerances), start
+    grid = _grid(EXPLICIT_STAGES, z)
+    if name == "auto":
+        return Switching(Explicit(sampler, grid, tolerances, "dopri5", dense), dense), start
+    return Explicit(sampler, grid, tolerances, name, dense), start
+
+
+def _is_stiff(sampler: Sampler, matrix: Tensor | None, tolerances: Tolerances) -> bool:
+    """Return whether the implicit method is known to be faster before any step is taken."""
+    if sampler.problem.inequality_count or isinstance(sampler.dynamics.feedback, Newton):
+        return True
+    if matrix is None:
+        return False
+    if tolerances.rtol < TIGHT_RTOL:
+        return True
+    rates = Spectrum(matrix, sampler.symmetric).values
+    return bool((rates.abs().amax(-1) > STIFF_RATIO * rates.real.amin(-1)).any())
+
+
+def _implicit(
+    sampler: Sampler, z: Tensor, start: Sample, matrix: Tensor | None, tolerances: Tolerances
+) -> Implicit:
+    cheap = sampler.dynamics.vectorised and z.numel() <= DISPATCH_ENTRIES
+    stages = MANY_STAGES if cheap and z.dtype == torch.float64 else FEW_STAGES
+    grid = _grid(KRYLOV_STAGES if matrix is None else stages, z)
+    if isinstance(sampler.dynamics.feedback, Newton):
+        return Implicit(sampler, Homotopy(sampler, grid, start, matrix), tolerances)
+    if matrix is None:
+        return Implicit(sampler, KrylovRadau(sampler, grid, z), tolerances)
+    return Implicit(sampler, DenseRadau(sampler, grid, z, matrix), tolerances)
+
+
+def _grid(stages: int, z: Tensor) -> Collocation:
+    return Collocation(stages, wide(z[:0]).dtype, z.device)
+
+
+class Switching:
+    """Uses dopri5 until one step of it is too much work, and the implicit method from then on."""
+
+    exhausted = False
+
+    def __init__(self, explicit: Explicit, dense: bool) -> None:
+        explicit.step_limit = STIFF_EVALUATIONS
+        self._method: Method = explicit
+        self._explicit, self._dense = explicit, dense
+
+    @property
+    def grid(self) -> Collocation:
+        return self._method.grid
+
+    def attempt(self, request: Request) -> Attempt:
+        attempt, explicit = self._method.attempt(request), self._explicit
+        if self._method is not explicit or explicit.evaluations <= STIFF_EVALUATIONS:
+            return attempt
+        sampler, z = explicit.sampler, request.z
+        matrices = sampler(z[None], z[None]).matrices if self._dense else None
+        matrix = None if matrices is None else matrices[0]
+        self._method = _implicit(sampler, z, request.start, matrix, explicit.tolerances)
+        return self._method.attempt(request)
+
+    def accept(self, rows: Tensor) -> None:
+        self._method.accept(rows)

@@ -1,0 +1,183 @@
+"""A problem under a feedback: V, its gradient, and the direction of motion."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_olf.feedback import HGD, Gradient, check_feedback
+from torch_olf.linear.jacobian import DENSE_ENTRIES, Jacobian, probe, pull_back, recording, tracked
+from torch_olf.linear.krylov import gmres
+from torch_olf.problems import Problem, check_problem
+from torch_olf.problems.mapping import RowMap
+from torch_olf.problems.outputs import as_cost, require_graph
+
+#: Up to this size of the state, factorising is cheaper than iterating on products.
+DENSE_SIZE = 600
+#: The matrices of that size which a step keeps at once, for each row of a batch.
+DENSE_COPIES = 8
+#: The products that one matrix-free solve may use.
+KRYLOV_LIMIT = 2000
+
+
+def wide(x: Tensor) -> Tensor:
+    """Return ``x`` in the device's highest precision, where V and times do not overflow."""
+    return x.to(torch.float32 if x.device.type == "mps" else torch.float64)
+
+
+def norm(x: Tensor) -> Tensor:
+    """Return the norm over the last dimension, in the highest precision."""
+    return torch.linalg.vector_norm(wide(x), dim=-1)
+
+
+class Dynamics:
+    """What ``VectorField`` and ``integrate`` share. States may have any leading dimensions."""
+
+    def __init__(self, problem: Problem, feedback: Any) -> None:
+        check_problem(problem)
+        square = problem.kkt != "exact" or not problem.inequality_count
+        self.feedback = check_feedback(feedback, constrained=problem.constrained, square=square)
+        self.problem = problem
+        self.eta = feedback.eta if isinstance(feedback, HGD) else 0.0
+        #: Whether dV/dt = -sigma holds exactly, so that the plan tells the time.
+        self.exact = not self.eta and not isinstance(feedback, Gradient)
+        self.custom: CustomLyapunov | None = None
+        if isinstance(feedback, HGD) and feedback.lyapunov is not None:
+            self.custom = CustomLyapunov(feedback.lyapunov, problem)
+
+    @property
+    def fits_dense(self) -> bool:
+        """Whether dense matrices are the better choice for this problem."""
+        size, rows = self.problem.state_size, self.problem.x0.shape[:-1].numel()
+        return size <= DENSE_SIZE and DENSE_COPIES * rows * size * size <= DENSE_ENTRIES
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether ∇S is known to be symmetric."""
+        return self.problem.symmetric and not self.problem.inequality_count
+
+    @property
+    def vectorised(self) -> bool:
+        """Whether many points cost about as much as one."""
+        return self.problem._map.vectorised if self.custom is None else self.custom.vectorised
+
+    def evaluate(self, z: Tensor) -> tuple[Tensor | None, Tensor]:
+        """Return S, which a custom OLF does without, and V. ``z`` must require grad."""
+        if self.custom is not None:
+            return None, wide(self.custom(z))
+        S = self.problem.assemble(z)
+        return S, 0.5 * wide(S).square().sum(-1)
+
+    def slope(self, z: Tensor, S: Tensor | None, V: Tensor, scale: Tensor, graph: bool) -> Tensor:
+        """Return scale·∇V. The factor comes first, since ∇SᵀS itself can overflow."""
+        if S is None:
+            return pull_back([V], [z], [scale.expand_as(V)], graph)[0]
+        weights = (S if graph else S.detach()) * scale.to(S.dtype).unsqueeze(-1)
+        return pull_back([S], [z], [weights], graph)[0]
+
+    def check_start(self, z: Tensor) -> None:
+        """Raise unless a single problem's flow is defined at ``z``."""
+        if self.problem.batched:
+            return
+        with torch.no_grad():
+            self.problem.require_finite(z[: self.problem.size])
+
+
+class CustomLyapunov:
+    """The user's OLF as a function of many states.
+
+    It is written for one state. For a batched problem it may instead take the whole batch's
+    state and return one value per row, as one built on ``problem.stationarity`` must.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor], problem: Problem) -> None:
+        self.function, self._map = function, RowMap()
+        with recording():
+            z = tracked(problem.z0)
+            self._whole = problem.batched and not self._takes_one(z[0])
+            self._shape = z.shape if self._whole else z.shape[-1:]
+            self._broadcasts = False
+            V = self(z)
+            require_graph(V, z, "lyapunov")
+            if (V < 0).any():
+                raise ValueError(
+                    f"lyapunov is {V.min().item():g} at the start. It must be non-negative, and "
+                    "zero exactly at the solutions: subtract the optimal value from an objective."
+                )
+            self._broadcasts = self._takes_many(z)
+
+    @property
+    def vectorised(self) -> bool:
+        """Whether many states are evaluated without a loop."""
+        return self._broadcasts or self._map.vectorised
+
+    def __call__(self, z: Tensor) -> Tensor:
+        if self._broadcasts and z.ndim > len(self._shape):
+            return self.function(z)
+        (V,) = self._map(self._one, [z.flatten(-len(self._shape))], [])
+        return V if self._whole else V.squeeze(-1)
+
+    def _one(self, flat: Tensor) -> tuple[Tensor]:
+        if not self._whole:
+            return (as_cost(self.function(flat), "lyapunov"),)
+        V = self.function(flat.view(self._shape))
+        if not isinstance(V, Tensor) or V.shape != self._shape[:1]:
+            raise ValueError(
+                "lyapunov must return one number for one row's state, or a tensor of shape "
+                f"{tuple(self._shape[:1])} for the whole batch's state."
+            )
+        return (V,)
+
+    def _takes_one(self, z: Tensor) -> bool:
+        try:
+            return self.function(z).numel() == 1
+        except Exception:  # A fault of the callable's own recurs on the whole batch.
+            return False
+
+    def _takes_many(self, z: Tensor) -> bool:
+        """Return whether the function itself handles leading dimensions, if vmap cannot."""
+        points = torch.stack([z, z * 1.01 + 0.01 * probe(z).abs(), z * 0.99])
+        expected = self(points)
+        if self._map.vectorised:
+            return False
+        try:
+            found = self.function(points)
+        except Exception:  # It was not asked to.
+            return False
+        return found.shape == expected.shape and torch.allclose(found, expected, 1e-4, 0.0)
+
+
+def newton_direction(jacobian: Jacobian, b: Tensor, dense: bool, graph: bool) -> Tensor:
+    """Return ∇S⁻¹b, and 0 where ∇S is singular."""
+    if not dense:
+        x = _solve(jacobian, b.detach())
+        if not graph:
+            return x
+        return x + _Inverse.apply(b - jacobian.jvp(x, create_graph=True), jacobian)
+    matrix = jacobian.dense(create_graph=graph)
+    x, singular = torch.linalg.solve_ex(matrix, b)
+    singular = singular.unsqueeze(-1) > 0
+    if graph and singular.any():  # Its gradient would be NaN.
+        unit = torch.eye(b.shape[-1], dtype=b.dtype, device=b.device)
+        x = torch.linalg.solve_ex(torch.where(singular.unsqueeze(-1), unit, matrix), b).result
+    return x.masked_fill(singular, 0.0)
+
+
+def _solve(jacobian: Jacobian, b: Tensor) -> Tensor:
+    return gmres(jacobian.jvp, b, torch.finfo(b.dtype).eps ** 0.75, KRYLOV_LIMIT)[0]
+
+
+class _Inverse(torch.autograd.Function):
+    """Zero, with the gradient of ∇S⁻¹ applied to the residual of a finished solve."""
+
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, jacobian: Jacobian) -> Tensor:
+        ctx.jacobian = jacobian
+        return torch.zeros_like(residual)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _solve(ctx.jacobian.transposed(), gradient), None

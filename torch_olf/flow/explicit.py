@@ -1,0 +1,145 @@
+"""The stages of a step from any method of torchdiffeq."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_olf.feedback import Newton
+from torch_olf.flow.collocation import Collocation
+from torch_olf.flow.dynamics import newton_direction, norm
+from torch_olf.flow.method import Attempt, Request, Tolerances, scaled_size, straight_pace
+from torch_olf.flow.sampling import Sampler
+
+#: The most e-folds of sqrt(V) in one step, which keeps its tolerance valid to its end.
+MAX_FALL = 3.0
+#: The evaluations that a step aims at, at which it is given up, and that a run may use.
+STEP_EVALUATIONS, STEP_LIMIT, RUN_LIMIT = 300, 1500, 60_000
+#: The intervals in a step of a method with a fixed grid.
+FIXED_INTERVALS = 48
+#: torchdiffeq works to this share of the tolerance, or its errors would pass for the polynomial's.
+INNER_SHARE = 0.3
+
+
+def torchdiffeq_methods() -> dict[str, Any]:
+    """Return torchdiffeq's solver classes by name."""
+    from torchdiffeq._impl.odeint import SOLVERS
+
+    return SOLVERS
+
+
+def has_fixed_grid(name: str) -> bool:
+    """Return whether the method of torchdiffeq takes steps of a given length."""
+    return any("FixedGrid" in base.__name__ for base in torchdiffeq_methods()[name].__mro__)
+
+
+class _OutOfWork(Exception):
+    """Ends ``odeint``, which has no limit on its evaluations."""
+
+
+class Explicit:
+    """Runs ``torchdiffeq.odeint`` over one step at a time.
+
+    Its clock is the fall of the mode that leads at the step's start, in which a well-conditioned
+    orbit is nearly a straight line, and which has no singularity at arrival or at a deadline.
+
+    Attributes:
+        evaluations: How many the last attempt used.
+    """
+
+    def __init__(
+        self, sampler: Sampler, grid: Collocation, tolerances: Tolerances, name: str, dense: bool
+    ) -> None:
+        self.sampler, self.grid, self.tolerances = sampler, grid, tolerances
+        self.name, self._dense = name, dense
+        self._newton = isinstance(sampler.dynamics.feedback, Newton)
+        self.step_limit = STEP_LIMIT
+        self.evaluations = self._total = 0
+
+    @property
+    def exhausted(self) -> bool:
+        return self._total >= RUN_LIMIT
+
+    def accept(self, rows: Tensor) -> None:
+        """Keep nothing: each step starts torchdiffeq afresh."""
+
+    def attempt(self, request: Request) -> Attempt:
+        z, start, scale = request.z, request.start, self.sampler.scale
+        decay = torch.ones_like(request.h)
+        if not self._newton:
+            decay = ((start.slope * start.drift).sum(-1) / (2 * scale * start.V)).nan_to_num(0.0)
+            decay = decay.clamp(min=1e-6 / request.h)
+        h = torch.minimum(request.h, MAX_FALL / decay)
+        left = torch.exp(-decay * h)
+        slope = norm(start.slope) / scale * left
+        tolerance = self.tolerances.allowed(
+            z, z * left.to(z).unsqueeze(-1), start.V * left**2, slope, start.noise
+        )
+        self._defined, self.evaluations = request.live.unsqueeze(-1), 0
+        try:
+            increments = self._odeint(z, 1 - left, decay, INNER_SHARE * tolerance)
+        except _OutOfWork:
+            increments = z.new_zeros(self.grid.stages, *z.shape)
+            self._defined = torch.zeros_like(self._defined)
+        self._total += self.evaluations
+        pace = straight_pace(self.grid, h, decay)[1]
+        growth = max(STEP_EVALUATIONS / self.evaluations, 1.0 if self._defined.any() else 0.0)
+        if has_fixed_grid(self.name):
+            growth = torch.inf
+        sample = self.sampler(z + increments)
+        return Attempt(increments, sample, h, pace, self._defined[:, 0], tolerance, growth)
+
+    def _odeint(self, z: Tensor, fall: Tensor, decay: Tensor, unit: Tensor) -> Tensor:
+        """Return the increments at the stages. torchdiffeq sees them in units of their error."""
+        import torchdiffeq
+
+        speed, fall = (-fall / decay).to(z).unsqueeze(-1) / unit, fall.to(z).unsqueeze(-1)
+
+        def field(u: Tensor, y: Tensor) -> Tensor:
+            self.evaluations += 1
+            if self.evaluations > self.step_limit:
+                raise _OutOfWork
+            velocity = self._drift(torch.addcmul(z, y, unit)) * speed / (1 - fall * u.clamp(max=1))
+            self._defined = self._defined & velocity.sum(-1, keepdim=True).isfinite()
+            return torch.where(self._defined, velocity, 0.0)
+
+        with warnings.catch_warnings():
+            # A step that implicit Adams cannot solve is rejected like any other inaccurate one.
+            warnings.filterwarnings("ignore", "Functional iteration did not converge")
+            y = torchdiffeq.odeint(
+                field,
+                torch.zeros_like(z),
+                self.grid.nodes,
+                rtol=1e-13,
+                atol=1.0,
+                method=self.name,
+                options=self._options(),
+            )
+        if len(y) != len(self.grid.nodes):  # SciPy's way to fail.
+            raise _OutOfWork
+        return y[1:] * unit
+
+    def _options(self) -> dict[str, Any]:
+        if self.name == "scipy_solver":
+            return {}
+        if has_fixed_grid(self.name):
+            options: dict[str, Any] = {"grid_constructor": _fixed_grid, "interp": "cubic"}
+            # Adams methods of higher order are stable for tiny steps only.
+            return options | {"max_order": 4} if "adams" in self.name else options
+        # The worst row counts, and no evaluation lies past the end. dopri8 interpolates with
+        # order 4 only, so it stops at each stage.
+        stops = self.grid.nodes[1:] if self.name == "dopri8" else self.grid.nodes[-1:]
+        return {"first_step": 0.2, "step_t": stops, "norm": lambda y: scaled_size(y, 1.0).max()}
+
+    def _drift(self, z: Tensor) -> Tensor:
+        if not self._newton:
+            return self.sampler.drift(z[None])[0]
+        jacobian = self.sampler.jacobian(z[None])
+        return newton_direction(jacobian, jacobian.output.detach(), self._dense, False).view_as(z)
+
+
+def _fixed_grid(field: Any, y: Tensor, nodes: Tensor) -> Tensor:
+    return torch.linspace(0, 1, FIXED_INTERVALS + 1, dtype=nodes.dtype, device=nodes.device)

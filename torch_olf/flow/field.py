@@ -1,0 +1,119 @@
+"""The closed loop dz/dt = u(t, z), as a module that torchdiffeq integrates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from torch_olf.feedback import HGD, Feedback, Gradient, Newton
+from torch_olf.flow.clock import rate
+from torch_olf.flow.dynamics import Dynamics, newton_direction, norm, wide
+from torch_olf.flow.rest import Rest
+from torch_olf.laws import Law, check_law
+from torch_olf.linear.jacobian import Jacobian, recording, tracked
+from torch_olf.problems import Problem
+
+
+class VectorField(nn.Module):
+    """The feedback u as a function ``field(t, z)``, for ``torchdiffeq.odeint`` and its relatives.
+
+    The field is 0 at a solution, where ∇V = 0 or ∇S is singular, and once a solver can get no
+    closer to the solution. Outside the callables' domain it is huge, where NaN would stop an
+    adaptive solver, so that the step is rejected and shortened.
+
+    Args:
+        problem: What must vanish.
+        law: How fast. It is bound to V at ``problem.z0``.
+        feedback: Which way.
+        params: The tensors that the callables close over, so that ``odeint_adjoint`` finds them.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        law: Law,
+        feedback: Feedback = HGD(),  # noqa: B008 (it is immutable)
+        *,
+        params: Iterable[Tensor] | Tensor | nn.Module = (),
+    ) -> None:
+        super().__init__()
+        self._dynamics = Dynamics(problem, feedback)
+        self.problem, self.law, self.feedback = problem, check_law(law), feedback
+        for index, tensor in enumerate(_as_parameters(params)):
+            # register_parameter refuses plain tensors, and a Parameter made from one is a copy.
+            self._parameters[f"param{index}"] = tensor  # type: ignore[assignment]
+        with recording():
+            self._dynamics.check_start(problem.z0)
+            self._bound = law.bind(self._start_level().detach())
+            self._learns = self._uses_parameters()
+            self._rest = Rest(norm(problem.z0))
+
+    def forward(self, t: Tensor | float, z: Tensor) -> Tensor:
+        """Return dz/dt, differentiable in ``t``, ``z`` and the tensors that the callables use."""
+        self.problem.check_state(z)
+        if not isinstance(t, Tensor):
+            t = torch.tensor(t, dtype=wide(z).dtype, device=z.device)
+        graph = torch.is_grad_enabled() and (z.requires_grad or self._learns)
+        with recording():
+            law = self._current_law()
+            point = z.view_as(z) if graph and z.requires_grad else tracked(z)
+            V, step = self._step(point, graph)
+        if not graph:
+            V, step = V.detach(), step.detach()
+        moving = V > 0
+        level = torch.where(moving, V, 1.0)
+        gain = torch.where(moving, rate(law, level, wide(t)) / level, 0.0)
+        if not self._dynamics.eta:  # With eta the field is smooth at the solution.
+            gain = gain.masked_fill(self._rest.holds(t, z, V, gain, step), 0.0)
+        u = (-gain.unsqueeze(-1) * step).to(z.dtype)
+        defined = (V.unsqueeze(-1) + u).isfinite().all(-1, keepdim=True)
+        return torch.where(defined, u, 1 / torch.finfo(z.dtype).eps)
+
+    def _step(self, z: Tensor, graph: bool) -> tuple[Tensor, Tensor]:
+        """Return V and the vector for which u = -(sigma / V)·vector."""
+        dynamics, feedback = self._dynamics, self.feedback
+        S, V = dynamics.evaluate(z)
+        if S is not None and isinstance(feedback, Gradient):
+            return V, wide(S) / (2 * feedback.m)
+        if S is not None and isinstance(feedback, Newton):
+            jacobian = Jacobian(S, z, symmetric=dynamics.symmetric)
+            return V, wide(newton_direction(jacobian, S / 2, dynamics.fits_dense, graph))
+        scale = torch.where(V > 0, V, 1.0).detach().rsqrt()
+        slope = wide(dynamics.slope(z, S, V, scale, graph))
+        steepness = slope.square().sum(-1) + dynamics.eta * scale * scale
+        return V, slope * (V * scale / torch.where(steepness == 0, 1.0, steepness)).unsqueeze(-1)
+
+    def _current_law(self) -> Law:
+        """Read again what learned tensors decide: the bounds, and the V0 that the law is given."""
+        if not self._learns:
+            return self._bound
+        self._dynamics.problem = self.problem.current()
+        return self.law if self._bound is self.law else self.law.bind(self._start_level())
+
+    def _start_level(self) -> Tensor:
+        return self._dynamics.evaluate(tracked(self.problem.z0))[1]
+
+    def _uses_parameters(self) -> bool:
+        z, custom = self.problem.z0, self._dynamics.custom
+        V = self.problem.lyapunov(z) if custom is None else custom(z)
+        return V.requires_grad or bool(self._parameters)
+
+    def extra_repr(self) -> str:
+        return f"{self.problem!r}, {self.law!r}, {self.feedback!r}"
+
+
+def _as_parameters(params: Iterable[Tensor] | Tensor | nn.Module) -> list[Tensor]:
+    if isinstance(params, nn.Module):
+        params = params.parameters()
+    if isinstance(params, dict):
+        params = params.values()
+    found = [params] if isinstance(params, Tensor) else list(params)
+    for item in found:
+        if not isinstance(item, Tensor):
+            raise TypeError(
+                f"params holds a {type(item).__name__}. It needs the tensors that the callables "
+                "close over, such as model.parameters()."
+            )
+    return found

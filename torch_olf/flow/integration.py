@@ -1,0 +1,182 @@
+"""``integrate``: a flow from its start to its arrival, with a status."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_olf.feedback import HGD, Feedback
+from torch_olf.flow.choice import check_method, choose_method, choose_tolerances
+from torch_olf.flow.clock import Clock, IntegratedClock, PlanClock
+from torch_olf.flow.dynamics import Dynamics, wide
+from torch_olf.flow.orbit import Goal, Orbit, Piece
+from torch_olf.flow.path import Path
+from torch_olf.flow.recording import PASS_ENTRIES, AtSteps, AtTimes, Measured, Recorder
+from torch_olf.flow.sampling import Sample, Sampler
+from torch_olf.flow.scales import default_tol
+from torch_olf.flow.verdict import Verdict
+from torch_olf.laws import Law, check_law
+from torch_olf.laws.law import constant
+from torch_olf.linear.jacobian import check_linear_solver, recording
+from torch_olf.monitor.progress import Progress
+from torch_olf.monitor.snapshot import Callback, as_callbacks
+from torch_olf.problems import Problem, check_problem
+from torch_olf.problems.report import plain, read
+from torch_olf.results import Result
+
+#: Without ``t`` the run aims just inside ``tol``: further where V is not slid to its level.
+INSIDE_TOL, WELL_INSIDE_TOL = 0.9999, 0.98
+#: With ``t`` it follows the plan down to this share of the default tolerance, or to rounding.
+BELOW_TOL = 1e-3
+#: Without ``t``, a batch is reported at this many even times, up to the last row's arrival.
+BATCH_TIMES = 101
+
+
+def integrate(
+    problem: Problem,
+    law: Law,
+    feedback: Feedback = HGD(),  # noqa: B008 (it is immutable)
+    *,
+    t: Any = None,
+    z0: Tensor | None = None,
+    tol: float | None = None,
+    method: str = "auto",
+    rtol: float | None = None,
+    atol: float | None = None,
+    linear_solver: str = "auto",
+    callback: Callback | Iterable[Callback] | None = None,
+    progress: bool = False,
+) -> Path:
+    """Follow the flow dz/dt = u from time 0, and return its path. No gradients pass through it.
+
+    Args:
+        problem: What must vanish.
+        law: How fast. It is bound to V at the start, per row in a batch.
+        feedback: Which way.
+        t: The times to report, in rising order. Without it the run ends when |S| <= ``tol``.
+        z0: The flat state to start from; by default ``problem.z0``.
+        tol: The |S| that counts as solved. By default 1e-8 in float64 and 1e-5 in float32, less
+            for an objective below unit scale, and never less than the rounding of S.
+        method: ``"implicit"``, any method of torchdiffeq, or ``"auto"``, which takes dopri5
+            while the flow is not stiff.
+        rtol: The relative error of the state in a step; by default 1e-6 in float64, else 1e-4.
+        atol: The absolute error; by default ``rtol / 1000``.
+        linear_solver: ``"dense"``, ``"krylov"``, or ``"auto"``, which goes by the size.
+        callback: One callable or a list. Each gets a ``Snapshot`` per reported time.
+        progress: Whether to keep a line on standard error up to date.
+    """
+    check_problem(problem)
+    check_law(law)
+    check_method(method)
+    check_linear_solver(linear_solver)
+    tol = None if tol is None else constant("integrate", "tol", tol)
+    tolerances = choose_tolerances(method, rtol, atol, problem.precision)
+    callbacks = as_callbacks(callback)
+    with recording(), torch.no_grad(), Progress("integrate", enabled=progress) as line:
+        dynamics = Dynamics(problem.current(), feedback)
+        z = _read_start(dynamics, z0)
+        times = None if t is None else _read_times(t, z)
+        sampler = Sampler(dynamics, z)
+        stepper, start = choose_method(sampler, z, method, linear_solver, tolerances)
+        _require_defined(problem, start)
+        law = law.bind(start.V)
+        clock = PlanClock(law, start.V) if dynamics.exact else IntegratedClock(law, start.V)
+        goal = _goal(dynamics, clock, z, times, tol)
+        orbit = Orbit(sampler, stepper, clock, z, start, goal, tolerances.rtol)
+        callbacks += [line] if line else []
+        recorder = Recorder(sampler, clock, law, start.V, goal.enough, tolerances.rtol, callbacks)
+        _run(orbit, recorder, times, live=bool(callbacks))
+        measured = recorder.whole()
+        orbit.min_pl = torch.fmin(orbit.min_pl, measured.pl.amin(0))
+        return _path(dynamics.problem, measured, orbit, Verdict(orbit, measured, tol).result())
+
+
+def _read_start(dynamics: Dynamics, z0: Tensor | None) -> Tensor:
+    """Return the start with shape (rows, n)."""
+    z = dynamics.problem.z0
+    if z0 is not None:
+        dynamics.problem.check_state(z0, "z0")
+        if z0.shape != z.shape:
+            raise ValueError(
+                f"z0 has shape {tuple(z0.shape)}, and one state has shape {tuple(z.shape)}. For "
+                "several starts, build the problem with batched=True."
+            )
+        z = z0.detach().to(z).clone()
+    dynamics.check_start(z)
+    return z.view(-1, z.shape[-1])
+
+
+def _read_times(t: Any, z: Tensor) -> Tensor:
+    needs = "It needs finite times >= 0 in rising order, such as torch.linspace(0, T, 101)."
+    try:
+        times = torch.as_tensor(t, dtype=wide(z[:0]).dtype, device=z.device).detach()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"t is {t!r}. {needs}") from error
+    if times.ndim != 1 or not len(times):
+        raise ValueError(f"t has shape {tuple(times.shape)}. {needs}")
+    if not (times.isfinite().all() and times[0] >= 0 and (times.diff() >= 0).all()):
+        raise ValueError(f"t is {t!r}. {needs}")
+    return times
+
+
+def _require_defined(problem: Problem, start: Sample) -> None:
+    if not problem.batched and not (start.V.isfinite() & start.slope.isfinite().all()):
+        raise ValueError(
+            "V or its gradient has a NaN or inf at the start, although the callables are finite "
+            "there. A flow needs two derivatives of the objective and the constraints: start away "
+            "from points such as sqrt(0), and write x.square().sum() for x.norm() ** 2."
+        )
+
+
+def _goal(
+    dynamics: Dynamics, clock: Clock, z: Tensor, times: Tensor | None, tol: float | None
+) -> Goal:
+    enough = default_tol(dynamics.problem, z) if tol is None else torch.full_like(clock.start, tol)
+    if times is None:
+        inside = INSIDE_TOL if dynamics.exact and dynamics.custom is None else WELL_INSIDE_TOL
+        return Goal(torch.full_like(enough, math.inf), inside * enough, enough)
+    floor = enough if tol is None else torch.minimum(enough, default_tol(dynamics.problem, z))
+    return Goal(clock.reading(times[-1:, None])[0], BELOW_TOL * floor, enough)
+
+
+def _run(orbit: Orbit, recorder: Recorder, times: Tensor | None, live: bool) -> None:
+    """Take the steps, and record the states: at once if ``live``, else together at the end."""
+    z, pieces = orbit.z, iter(orbit)
+    if times is None and orbit.sampler.problem.batched:
+        taken = list(pieces)
+        times, pieces = _shared_times(orbit.clock, taken), iter(taken)
+    collector = AtSteps(orbit.clock, z) if times is None else AtTimes(times, orbit.clock, z)
+    for piece in pieces:
+        collector.take(piece)
+        if live:
+            recorder.record(*collector.ready())
+    collector.finish(orbit.reading, orbit.z)
+    recorder.record(*collector.ready())
+
+
+def _shared_times(clock: Clock, pieces: Sequence[Piece]) -> Tensor:
+    ends = clock.start
+    for piece in pieces:
+        ends = torch.where(piece.rows, piece.reach, ends)
+    # The margin keeps the last row's arrival inside the times, whatever the rounding.
+    last = clock.time(ends).nan_to_num(0.0, 0.0).max() * (1 + 1e-9)
+    count = BATCH_TIMES if last > 0 else 1
+    return last * torch.linspace(0, 1, count, dtype=last.dtype, device=last.device)
+
+
+def _path(problem: Problem, measured: Measured, orbit: Orbit, result: Result) -> Path:
+    t, z, V, plan, _, _ = measured
+    min_pl = orbit.min_pl
+    if not problem.batched:
+        z, V, plan, min_pl = z[:, 0], V[:, 0], plan[:, 0], min_pl[0]
+    parts = [
+        read(problem, part).residuals for part in z.split(max(PASS_ENTRIES // z[0].numel(), 1))
+    ]
+    residuals = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+    if not (V.to(z.dtype).isinf() & V.isfinite()).any():
+        V, plan = V.to(z.dtype), plan.to(z.dtype)
+    return Path(t.to(z.dtype), z, V, plan, residuals, plain(min_pl), result)

@@ -1,0 +1,104 @@
+"""What the stepping loop and the methods that take a step say to each other."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torch_olf.flow.collocation import Collocation
+from torch_olf.flow.dynamics import norm, wide
+from torch_olf.flow.sampling import Sample
+
+#: The error also stays below this share of the way that is left, or V would lose its meaning.
+SHARE_OF_DISTANCE = 1e-4
+#: No entry is asked to be more accurate than this many times its rounding.
+ROUNDING_MARGIN = 4
+
+
+class Request(NamedTuple):
+    """A step to try along the orbit dz/dτ = -G(z), or dS/dτ = -S for ``Newton``.
+
+    Attributes:
+        z: Where it starts, with shape (rows, n).
+        start: The sample there, without the first dimension.
+        h: Its length in τ, per row.
+        age: The τ since the orbit last changed abruptly.
+        live: Which rows are still running.
+    """
+
+    z: Tensor
+    start: Sample
+    h: Tensor
+    age: Tensor
+    live: Tensor
+
+
+class Attempt(NamedTuple):
+    """A step that was tried, as a polynomial in u from 0 to 1.
+
+    Attributes:
+        increments: z minus the start, at the stages.
+        sample: What was measured there.
+        h: The length that was tried, which may be less than was asked.
+        pace: dτ/du at the nodes.
+        solved: Per row, whether the stages were found.
+        tolerance: The error that each entry of the state may have.
+        growth: The most by which the method wants the next step to grow.
+    """
+
+    increments: Tensor
+    sample: Sample
+    h: Tensor
+    pace: Tensor
+    solved: Tensor
+    tolerance: Tensor
+    growth: Tensor | float
+
+
+class Method(Protocol):
+    """A way to find the stages of a step."""
+
+    grid: Collocation
+
+    def attempt(self, request: Request) -> Attempt:
+        """Try the step."""
+
+    def accept(self, rows: Tensor) -> None:
+        """Note that the last attempt stands in these rows."""
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the method has used up its work."""
+
+
+class Tolerances(NamedTuple):
+    """The accuracy asked of the state, and the rounding unit that limits it."""
+
+    rtol: float
+    atol: float
+    precision: float
+
+    def allowed(self, z: Tensor, end: Tensor, V: Tensor, slope: Tensor, noise: Tensor) -> Tensor:
+        """Return the error allowed in a step from ``z`` to ``end``, where V and |∇V| are given."""
+        magnitude, root = torch.maximum(z.abs(), end.abs()), V.sqrt()
+        # By how much the state must move, per entry, to change sqrt(V) by 1.
+        reach = (2 * z.shape[-1] ** -0.5 * root / slope).nan_to_num(torch.inf, torch.inf)
+        left = (SHARE_OF_DISTANCE * root * reach).to(z.dtype).unsqueeze(-1)
+        blur = (noise * reach).to(z.dtype).nan_to_num(0.0, 0.0).unsqueeze(-1)
+        asked = torch.fmin(self.atol + self.rtol * magnitude, left)
+        rounding = ROUNDING_MARGIN * self.precision * magnitude + blur
+        return torch.maximum(asked, rounding).clamp(min=torch.finfo(z.dtype).tiny)
+
+
+def scaled_size(values: Tensor, tolerance: Tensor | float) -> Tensor:
+    """Return the root mean square of ``values`` over the state, in units of the tolerance."""
+    return norm(values / tolerance) * values.shape[-1] ** -0.5
+
+
+def straight_pace(grid: Collocation, h: Tensor, decay: Tensor | float) -> tuple[Tensor, Tensor]:
+    """Return the fall of exp(-decay·τ) at the nodes and dτ/du, when that fall is linear in u."""
+    whole = -torch.expm1(-decay * h)
+    fall = whole * wide(grid.nodes).unsqueeze(-1)
+    return fall, whole / (decay * (1 - fall))

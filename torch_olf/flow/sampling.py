@@ -1,0 +1,132 @@
+"""Evaluating a flow at all stages of a step in one pass.
+
+Here states have shape (points, rows, n), with one row for a problem that is not batched, and
+numbers have shape (points, rows) and the highest precision.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_olf.feedback import HGD
+from torch_olf.flow.dynamics import Dynamics, norm, wide
+from torch_olf.linear.jacobian import Jacobian, probe, pull_back, tracked
+
+#: Up to this many further entries, copies of a point in the same pass give its matrix fastest.
+COPY_ENTRIES = 2**14
+#: The rounding of V is measured by moving the state this many units in the last place.
+NUDGE_ULPS = 2
+
+
+class Sample(NamedTuple):
+    """What is known at some states.
+
+    Attributes:
+        V: The Lyapunov function.
+        size: |S|.
+        drift: G: scale·∇V for ``HGD``, and scale·S for the other feedbacks.
+        slope: scale·∇V.
+        noise: How much sqrt(V) changes by rounding, at the last state.
+        matrices: ∇G, at the states for which it was asked.
+    """
+
+    V: Tensor
+    size: Tensor
+    drift: Tensor
+    slope: Tensor
+    noise: Tensor
+    matrices: Tensor | None = None
+
+
+class Sampler:
+    """Evaluates the flow that starts at ``z``, of shape (rows, n).
+
+    Attributes:
+        scale: Per row, about 1 / |S| at the start. It keeps ∇SᵀS in the range of float32.
+    """
+
+    def __init__(self, dynamics: Dynamics, z: Tensor) -> None:
+        self.dynamics, self.problem = dynamics, dynamics.problem
+        self.descends = isinstance(dynamics.feedback, HGD)
+        #: Whether ∇G is symmetric.
+        self.symmetric = self.descends or dynamics.symmetric
+        with torch.enable_grad():
+            V = dynamics.evaluate(self._track(z[None]))[1].detach().view(-1)
+        usable = (torch.finfo(z.dtype).tiny ** 2 < V) & V.isfinite()
+        self.scale = torch.where(usable, V, 1.0).rsqrt()
+        self._nudge = NUDGE_ULPS * self.problem.precision * probe(z)
+        # Near a solution at 0, the callables still round at the scale that the variables had.
+        self._floor = z.abs().clamp(max=1.0)
+        self._floor[:, self.problem.size :] = 0
+
+    def _track(self, points: Tensor) -> Tensor:
+        """Return a leaf without the dimensions that would cost the problem a needless vmap."""
+        if not self.problem.batched:
+            points = points.squeeze(1)
+        return tracked(points.squeeze(0))
+
+    def _record(self, z: Tensor, graph: bool) -> tuple[Tensor | None, Tensor, Tensor]:
+        """Return S, V and G."""
+        S, V = self.dynamics.evaluate(z)
+        scale = self.scale if self.problem.batched else self.scale[0]
+        if S is None or self.descends:
+            return S, V, self.dynamics.slope(z, S, V, scale, graph)
+        return S, V, S * scale.to(S.dtype).unsqueeze(-1)
+
+    @torch.enable_grad()
+    def drift(self, points: Tensor) -> Tensor:
+        """Return G alone."""
+        return self._record(self._track(points), False)[2].detach().view_as(points)
+
+    @torch.enable_grad()
+    def jacobian(self, points: Tensor) -> Jacobian:
+        """Return ∇G at each point. Its vectors have the shape of its ``output``."""
+        z = self._track(points)
+        return Jacobian(self._record(z, True)[2], z, symmetric=self.symmetric)
+
+    @torch.enable_grad()
+    def __call__(self, points: Tensor, linearise: Tensor | None = None) -> Sample:
+        """Return the sample at ``points``, with the dense ∇G at the states ``linearise``."""
+        count, rows, n = points.shape
+        last = points[-1:]
+        parts = [points, torch.addcmul(last, self._nudge, last.abs() + self._floor)]
+        copies = linearise is not None and self._copies_pay(linearise)
+        if linearise is not None and copies:
+            parts.append(linearise.repeat_interleave(n, 0))
+        z = self._track(torch.cat(parts))
+        S, V, drift = self._record(z, copies)
+        slope = drift if self.descends else self.dynamics.slope(z, S, V, self.scale, False)
+        matrices = None
+        if linearise is not None:
+            matrices = self._from_copies(drift, z, count + 1) if copies else self._dense(linearise)
+            matrices = matrices.reshape(-1, rows, n, n)
+        V = V.detach().view(-1, rows)[: count + 1].clamp(min=0)
+        if S is None:
+            size = norm(self.problem.assemble(self._track(points), False).detach()).view(-1, rows)
+            noise = (V[-1].sqrt() - V[-2].sqrt()).abs()
+        else:
+            size, S = (2 * V[:count]).sqrt(), S.detach()
+            noise = norm(S[count] - S[count - 1]).view(rows) * 0.5**0.5
+        drift, slope = (part.detach().view(-1, rows, n)[:count] for part in (drift, slope))
+        return Sample(V[:count], size, drift, slope, noise.nan_to_num(0.0, 0.0), matrices)
+
+    def _copies_pay(self, points: Tensor) -> bool:
+        return self.dynamics.vectorised and points.numel() * points.shape[-1] <= COPY_ENTRIES
+
+    def _from_copies(self, drift: Tensor, z: Tensor, first: int) -> Tensor:
+        """Return the matrices of the points from ``first`` on, each of which is there n times."""
+        n = z.shape[-1]
+        units = z.new_zeros(z.shape)
+        units[first:].view(-1, n, z[0].numel() // n, n).diagonal(0, 1, 3).fill_(1.0)
+        (lines,) = pull_back([drift], [z], [units], False)
+        return lines[first:].view(-1, n, z[0].numel() // n, n).transpose(1, 2)
+
+    def _dense(self, points: Tensor) -> Tensor:
+        return self.jacobian(points).dense()
+
+    def steepness(self, slope: Tensor) -> Tensor:
+        """Return |∇V|² from a sample's slope."""
+        return (wide(slope).square().sum(-1) / self.scale) / self.scale

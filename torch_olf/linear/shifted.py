@@ -1,0 +1,94 @@
+"""One matrix under many shifts, as implicit integrators need it: by its modes, or by products."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_olf.linear.jacobian import Jacobian
+from torch_olf.linear.krylov import gmres
+
+#: The most e-folds by which ``Spectrum.relax`` lets an unstable mode grow.
+MAX_GROWTH = 10.0
+
+
+class Spectrum:
+    """The modes of real matrices (rows, n, n). Vectors have shape (rows, points, n)."""
+
+    def __init__(self, matrix: Tensor, symmetric: bool) -> None:
+        matrix = matrix.nan_to_num(0.0, 0.0, 0.0)
+        if symmetric:
+            self.values, self._vectors = torch.linalg.eigh(matrix)
+            self._inverse = self._vectors.mT
+        else:
+            self.values, self._vectors = torch.linalg.eig(matrix)
+            self._inverse = torch.linalg.inv_ex(self._vectors).inverse
+
+    def to_modes(self, v: Tensor) -> Tensor:
+        """Return the coordinates of ``v`` in the eigenvectors."""
+        return v.to(self.values.dtype) @ self._inverse.mT
+
+    def from_modes(self, modes: Tensor, entries: slice = slice(None)) -> Tensor:
+        """Invert :meth:`to_modes`, for some entries."""
+        return (modes @ self._vectors[:, entries].mT).real
+
+    def relax(self, b: Tensor, times: Tensor, entries: slice = slice(None)) -> Tensor:
+        """Return y (points, rows, n) at ``times`` (points, rows), for dy/dτ = -b - Ay from 0."""
+        times = times.T.unsqueeze(-1).to(b.dtype)
+        exponents = -times * self.values.unsqueeze(1)
+        exponents.real.clamp_(max=MAX_GROWTH)
+        shares = torch.where(exponents == 0, 1.0, torch.expm1(exponents) / exponents)
+        return self.from_modes(-times * shares * self.to_modes(b[:, None]), entries).transpose(0, 1)
+
+
+def solve_shifted(
+    jacobian: Jacobian, shifts: Tensor, b: Tensor, rtol: Tensor, limit: int
+) -> Tensor:
+    """Solve (J + shift)x = b for complex ``b`` (k, rows, n), with shifts and rtol (k, rows).
+
+    ``jacobian`` holds the real J 2k times: for the real parts, then for the imaginary ones.
+    """
+    shifts, rtol = shifts.unsqueeze(-1), rtol.unsqueeze(-1)
+
+    def apply(v: Tensor) -> Tensor:
+        product = jacobian.jvp(torch.cat([v.real, v.imag]).view_as(jacobian.z))
+        return torch.complex(*product.reshape(2, *v.shape)).addcmul_(shifts, v)
+
+    if jacobian.symmetric:
+        return _conjugate_orthogonal_gradients(apply, b, rtol, limit)
+
+    def as_real(v: Tensor) -> Tensor:
+        return torch.view_as_real(v).flatten(-2)
+
+    def as_complex(v: Tensor) -> Tensor:
+        return torch.view_as_complex(v.unflatten(-1, (-1, 2)).contiguous())
+
+    return as_complex(gmres(lambda v: as_real(apply(as_complex(v))), as_real(b), rtol, limit)[0])
+
+
+def _conjugate_orthogonal_gradients(
+    apply: Callable[[Tensor], Tensor], b: Tensor, rtol: Tensor, limit: int
+) -> Tensor:
+    """Solve a complex symmetric system by van der Vorst and Melissen's short recurrence."""
+    size = b.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(b.dtype).tiny)
+    x, r = torch.zeros_like(b), b / size
+    p, energy = r.clone(), (r * r).sum(-1, keepdim=True)
+    target = rtol * _length(r)
+    live = target > 0
+    for _ in range(limit):
+        if not live.any():
+            break
+        product = apply(p)
+        step = torch.where(live, energy / (p * product).sum(-1, keepdim=True), 0.0)
+        x.addcmul_(step, p)
+        r.addcmul_(-step, product)
+        previous, energy = energy, (r * r).sum(-1, keepdim=True)
+        live = live & (_length(r) > target)
+        p = torch.addcmul(r, torch.where(live, energy / previous, 0.0), p)
+    return x * size
+
+
+def _length(v: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(torch.view_as_real(v).flatten(-2), dim=-1, keepdim=True)

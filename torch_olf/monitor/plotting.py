@@ -37,7 +37,7 @@ def plot(path_or_snapshots: Any, ax: Any = None) -> Any:
     _scale(ax, V, plan)
     ax.set_xlabel("step" if plan is None else "t")
     ax.set_ylabel("V")
-    for handle in ax.legend(loc="upper right").get_lines():
+    for handle in ax.legend(loc="lower left").get_lines():
         handle.set_alpha(1.0)
     return ax
 

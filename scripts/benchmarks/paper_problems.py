@@ -16,11 +16,11 @@ COURNOT_ANSWER = (3.0, 4 / 3)
 def log_sum_exp(size=50, seed=None, *, dtype=torch.float64, device=None, **options):
     """Minimise log Σ(e^x + e^-x) + ½|x|², from all ones or a seeded start. The answer is 0."""
     x0 = torch.ones(size) if seed is None else _normal(seed, size)
+    return olf.Minimize(log_sum_exp_objective, x0.to(dtype=dtype, device=device), **options)
 
-    def objective(x):
-        return torch.cat([x, -x]).logsumexp(0) + 0.5 * x.dot(x)
 
-    return olf.Minimize(objective, x0.to(dtype=dtype, device=device), **options)
+def log_sum_exp_objective(x):
+    return torch.cat([x, -x]).logsumexp(0) + 0.5 * x.dot(x)
 
 
 def network(*, dtype=torch.float64, device=None, **options):
@@ -64,10 +64,15 @@ def cournot(firms=4, *, dtype=torch.float64, device=None, **options):
 
 def quadratic(size=20, condition=1e3, seed=0, *, dtype=torch.float64, device=None, **options):
     """Minimise ½xᵀAx from all ones. A's eigenvalues run from 1 to ``condition``."""
+    x0 = torch.ones(size, dtype=dtype, device=device)
+    return olf.Minimize(quadratic_objective(size, condition, seed, dtype, device), x0, **options)
+
+
+def quadratic_objective(size=20, condition=1e3, seed=0, dtype=torch.float64, device=None):
     basis = torch.linalg.qr(_normal(seed, size, size)).Q
     spectrum = condition ** torch.linspace(0, 1, size, dtype=torch.float64)
     matrix = (basis * spectrum @ basis.T).to(dtype=dtype, device=device)
-    return olf.Minimize(lambda x: 0.5 * x.dot(matrix @ x), matrix.new_ones(size), **options)
+    return lambda x: 0.5 * x.dot(matrix @ x)
 
 
 def _normal(seed, *shape):

@@ -23,24 +23,34 @@ def _violations(problem: Problem, c: Tensor) -> Tensor:
     return torch.cat([c[..., :count].relu(), c[..., count:]], -1)
 
 
+def _locked(x: Tensor, c: Tensor, weights: Tensor) -> Tensor:
+    """Return whether no small move lessens the weighted violation, a local Farkas certificate.
+
+    That is so where the gradients cancel, or where the violation curves up around a flat spot.
+    """
+    (net,) = pull_back([c], [x], [weights], True)
+    (bend,) = pull_back([net], [x], [net.detach().sign()], False)
+    largest = torch.zeros_like(weights).scatter(-1, weights.abs().argmax(-1, keepdim=True), 1.0)
+    (alone,) = pull_back([c], [x], [weights * largest], False)
+    return length(net.detach()) <= LOCKED * (length(alone) + length(bend))
+
+
 @torch.enable_grad()
 def conflicts(problem: Problem, z: Tensor, size: Tensor) -> list[list[str]]:
-    """Return, per row, the violated constraints if no small move lessens their violation."""
-    x = tracked(z[..., : problem.size])
-    c = problem.conditions(x, torch.zeros_like(z[..., problem.size :]), False)[1]
-    if not c.shape[-1]:
+    """Return, per row, the constraints that cannot hold together near ``z``."""
+    x, multipliers = tracked(z[..., : problem.size]), z[..., problem.size :]
+    if not problem.constrained:
         return [[] for _ in size]
-    violations = _violations(problem, c.detach())
-    total = length(violations).view(-1)
-    # The violation is least where the gradients cancel, or where it curves up around a flat spot.
-    (net,) = pull_back([c], [x], [violations], True)
-    (bend,) = pull_back([net], [x], [net.detach().sign()], False)
-    worst = violations.abs() == violations.abs().amax(-1, keepdim=True)
-    worst = worst & (worst.cumsum(-1) == 1)
-    (alone,) = pull_back([c], [x], [violations * worst], False)
-    locked = (length(net.detach()) <= LOCKED * (length(alone) + length(bend))).view(-1)
-    locked = locked & (total > SIGNIFICANT * size)
-    involved = violations.abs().view(len(size), -1) > SIGNIFICANT * total.unsqueeze(-1)
+    c = problem.conditions(x, multipliers, False)[1]
+    involved = torch.zeros_like(c, dtype=torch.bool)
+    # HGD ends at the least violation; under Newton, the diverging multipliers are the weights.
+    for entries in (multipliers, c.detach()):
+        weights = _violations(problem, entries)
+        weights = (weights / length(weights).unsqueeze(-1)).nan_to_num(0.0)
+        violated = (weights * c).sum(-1) > SIGNIFICANT * size.view(z.shape[:-1])
+        locked = (_locked(x, c, weights) & violated).unsqueeze(-1)
+        involved = torch.where(locked, weights.abs() > LOCKED, involved)
+    involved = involved.view(len(size), -1)
     general, of_bounds = problem.separate(involved)
     groups = {"bounds": of_bounds}
     for kind, part in zip(
@@ -49,7 +59,7 @@ def conflicts(problem: Problem, z: Tensor, size: Tensor) -> list[list[str]]:
         strict=True,
     ):
         groups |= {kind.label(name): part[:, span] for name, span in kind.spans().items()}
-    found = {name: (entries.any(-1) & locked).tolist() for name, entries in groups.items()}
+    found = {name: entries.any(-1).tolist() for name, entries in groups.items()}
     return [[name for name in found if found[name][row]] for row in range(len(size))]
 
 

@@ -25,12 +25,19 @@ KRYLOV_LIMIT = 2000
 
 def wide(x: Tensor) -> Tensor:
     """Return ``x`` in the device's highest precision, where V and times do not overflow."""
+    if x.dtype == torch.float64:
+        return x
     return x.to(torch.float32 if x.device.type == "mps" else torch.float64)
 
 
 def norm(x: Tensor) -> Tensor:
     """Return the norm over the last dimension, in the highest precision."""
     return torch.linalg.vector_norm(wide(x), dim=-1)
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Return the inner product over the last dimension, in the highest precision."""
+    return (wide(a) * b).sum(-1)
 
 
 class Dynamics:

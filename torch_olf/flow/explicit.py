@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_olf.feedback import Newton
 from torch_olf.flow.collocation import Collocation
-from torch_olf.flow.dynamics import newton_direction, norm
+from torch_olf.flow.dynamics import dot, newton_direction, norm
 from torch_olf.flow.method import Attempt, Request, Tolerances, scaled_size, straight_pace
 from torch_olf.flow.sampling import Sampler
 
@@ -70,7 +70,7 @@ class Explicit:
         z, start, scale = request.z, request.start, self.sampler.scale
         decay = torch.ones_like(request.h)
         if not self._newton:
-            decay = ((start.slope * start.drift).sum(-1) / (2 * scale * start.V)).nan_to_num(0.0)
+            decay = (dot(start.slope, start.drift) / (2 * scale * start.V)).nan_to_num(0.0)
             decay = decay.clamp(min=1e-6 / request.h)
         h = torch.minimum(request.h, MAX_FALL / decay)
         left = torch.exp(-decay * h)

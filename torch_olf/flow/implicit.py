@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_olf.flow.collocation import Collocation
-from torch_olf.flow.dynamics import norm
+from torch_olf.flow.dynamics import dot, norm
 from torch_olf.flow.method import Attempt, Request, Tolerances, scaled_size
 from torch_olf.flow.sampling import Sample, Sampler
 
@@ -72,7 +72,7 @@ class Implicit:
             correction = equations.correct(increments, sample, tolerance)
             correction = torch.where(working.unsqueeze(-1), correction, 0.0)
             increments, iterations = increments + correction, iterations + working
-            change = (sample.slope * correction).sum(-1) / self.sampler.scale
+            change = dot(sample.slope, correction) / self.sampler.scale
             size = scaled_size(correction, tolerance).amax(0)
             ratio, previous = size / previous, size
             left = size * (ratio / (1 - ratio).clamp(min=0)).nan_to_num(1.0, math.inf).clamp(max=1)

@@ -12,13 +12,17 @@ from torch import Tensor
 from torch_olf.feedback import Gradient, Newton
 from torch_olf.flow.clock import Clock, PlanClock
 from torch_olf.flow.collocation import Collocation
+from torch_olf.flow.dynamics import dot
 from torch_olf.flow.method import Attempt, Method, Request, scaled_size
 from torch_olf.flow.sampling import Sample, Sampler
 
-MAX_ATTEMPTS = 10_000
+#: The attempts that a run may use, and how many more per inequality, for the kinks that it brings.
+MAX_ATTEMPTS, ATTEMPTS_PER_KINK = 1000, 40
 #: A run has stalled when V has not fallen by this share in this many attempts. Steps that grow
 #: cross any plateau that float64 can resolve in fewer, and so do steps that shrink at a kink.
 PROGRESS, PATIENCE = 1e-7, 60
+#: In a coarser dtype, progress is a fall by this many rounding units.
+PROGRESS_ULPS = 1e3
 #: The attempts without progress that are spent on a row whose |S| already meets the tolerance.
 PATIENCE_WHEN_SOLVED = 3
 #: sqrt(V) is lost in rounding below this many times its noise, and its slope below that many.
@@ -98,7 +102,7 @@ class Orbit:
         first = Sample(*(part[None] for part in start[:4]), start.noise)
         self._watch(first, self.defined[None])
         # The first step is a few times the one in which V would reach 0 at its present slope.
-        rate = (start.slope * start.drift).sum(-1).abs() / (sampler.scale * start.V)
+        rate = dot(start.slope, start.drift).abs() / (sampler.scale * start.V)
         self._age = (1 / rate).nan_to_num(1.0, 1.0)
         if isinstance(sampler.dynamics.feedback, Newton):
             self._age = torch.full_like(rate, 0.5)
@@ -106,7 +110,7 @@ class Orbit:
         self._best, self._idle = start.V, torch.zeros_like(self.steps)
 
     def __iter__(self) -> Iterator[Piece]:
-        for _ in range(MAX_ATTEMPTS):
+        for _ in range(MAX_ATTEMPTS + ATTEMPTS_PER_KINK * self.sampler.problem.inequality_count):
             if self.method.exhausted or not self.live.any():
                 return
             request = Request(self.z, self.here, self._h, self._age, self.live)
@@ -191,11 +195,12 @@ class Orbit:
         pl = self.sampler.steepness(sample.slope) / (2 * sample.V)
         self.min_pl = torch.fmin(self.min_pl, pl.masked_fill(unmet, math.inf).amin(0))
         if isinstance(self.sampler.dynamics.feedback, Gradient):
-            m = (sample.slope * sample.drift).sum(-1) / (2 * sample.V * self.sampler.scale**2)
+            m = dot(sample.slope, sample.drift) / (2 * sample.V * self.sampler.scale**2)
             self.least_m = torch.fmin(self.least_m, m.masked_fill(unmet, math.inf).amin(0))
 
     def _check_progress(self) -> None:
-        fell = (1 - PROGRESS) * self._best > self.here.V
+        share = max(PROGRESS, PROGRESS_ULPS * torch.finfo(self.z.dtype).eps)
+        fell = (1 - share) * self._best > self.here.V
         self._best = torch.where(fell, self.here.V, self._best)
         self._idle = (self._idle + 1).masked_fill(fell, 0)
         patience = torch.where(self.here.size <= self.goal.enough, PATIENCE_WHEN_SOLVED, PATIENCE)

@@ -45,15 +45,23 @@ def pull_back(
     """Return the gradient of the weighted outputs in each input: zero where there is no path."""
     live = [i for i, output in enumerate(outputs) if output.requires_grad]
     found: Sequence[Tensor | None] = [None] * len(inputs)
-    if live:
-        found = torch.autograd.grad(
-            [outputs[i] for i in live],
-            inputs,
-            [weights[i] for i in live],
-            retain_graph=True,
-            create_graph=graph,
-            allow_unused=True,
-        )
+    try:
+        if live:
+            found = torch.autograd.grad(
+                [outputs[i] for i in live],
+                inputs,
+                [weights[i] for i in live],
+                retain_graph=True,
+                create_graph=graph,
+                allow_unused=True,
+            )
+    except RuntimeError as error:
+        if "is not implemented" not in str(error):
+            raise
+        raise NotImplementedError(
+            f"A callable uses an operation with no second derivative in torch: {error} Write it "
+            "with elementary operations, or use olf.optim.OLF, which can do without."
+        ) from error
     return [torch.zeros_like(x) if g is None else g for x, g in zip(inputs, found, strict=True)]
 
 
@@ -105,16 +113,17 @@ def dense_blocks(output: Tensor, inputs: Sequence[Tensor], graph: bool = False) 
     chunk = CHUNK_ENTRIES * size // (output.numel() * max(size, width))
     chunk = min(max(chunk, CHUNK_RANGE[0]), CHUNK_RANGE[1])
     if size <= chunk:
-        blocks = _pull_back_many(output, inputs, units, graph)
+        blocks = pull_back_many(output, inputs, units, graph)
     else:
-        parts = [_pull_back_many(output, inputs, part, graph) for part in units.split(chunk)]
+        parts = [pull_back_many(output, inputs, part, graph) for part in units.split(chunk)]
         blocks = [torch.cat(column) for column in zip(*parts, strict=True)]
     return blocks if output.ndim == 1 else [block.movedim(0, -2) for block in blocks]
 
 
-def _pull_back_many(
+def pull_back_many(
     output: Tensor, inputs: Sequence[Tensor], weights: Tensor, graph: bool
 ) -> list[Tensor]:
+    """Return ``pull_back`` for each entry of ``weights``, stacked, from one batched pass."""
     try:
         found = torch.autograd.grad(
             output,
@@ -132,6 +141,9 @@ def _pull_back_many(
         x.new_zeros(len(weights), *x.shape) if block is None else block
         for x, block in zip(inputs, found, strict=True)
     ]
+
+
+_pull_back_many = pull_back_many
 
 
 def require_dense(entries: int) -> None:

@@ -122,21 +122,18 @@ class DenseSaddle:
         return matrix if of is None else matrix * (of.unsqueeze(-1) == of)
 
     def factor(self, shift: Tensor, slack: Tensor) -> tuple[rw.Flag, Solve]:
-        right = rw.constant(True, shift)
+        if self.players.symmetric:
+            return _factored(self.H, self.J, self.J, shift, slack, _by_ldl)
+        right, solve = _factored(self.H, self.J, self.B, shift, slack, _by_lu)
         if self.players.count:
-            weights = slack
-            if slack.shape[-1]:
-                cap = stiffness(shift) * rw.maximum(self.size, 1.0)
-                weights = rw.minimum(slack.reciprocal(), cap)
-            matrix = self._own_curvature(weights)
-            eps = torch.finfo(shift.dtype).eps
-            diagonal = matrix.diagonal(0, -2, -1)
-            right = _definite(matrix, shift.add(diagonal, alpha=-ROUNDING_MARGIN * eps))
-        solver = functools.cache(lambda: _factored(self.H, self.J, self.B, shift, slack))
-        return right, lambda a, b, rtol: solver()(a, b, rtol)
+            cap = stiffness(shift) * rw.maximum(self.size, 1.0)
+            matrix = self._own_curvature(rw.minimum(slack.reciprocal(), cap))
+            margin = ROUNDING_MARGIN * torch.finfo(shift.dtype).eps
+            right = right & _definite(matrix, shift - margin * matrix.diagonal(0, -2, -1))
+        return right, solve
 
     def transposed_solve(self, shift: Tensor, slack: Tensor) -> Solve:
-        return _factored(self.H.mT, self.B, self.J, shift, slack)
+        return _factored(self.H.mT, self.B, self.J, shift, slack, _by_lu)[1]
 
     def flat_directions(
         self, free: Tensor, active: Tensor, margin: float, hint: Tensor
@@ -168,45 +165,73 @@ def _add_normals(H: Tensor, B: Tensor, weights: Tensor, J: Tensor) -> Tensor:
 
 
 def _definite(matrix: Tensor, diagonal: Tensor) -> rw.Flag:
-    info = torch.linalg.cholesky_ex(matrix + torch.diag_embed(diagonal)).info
-    return info.item() == 0 if matrix.ndim == 2 else (info == 0).unsqueeze(-1)
+    return _flag(torch.linalg.cholesky_ex(matrix + torch.diag_embed(diagonal)).info == 0)
 
 
-def _factored(H: Tensor, J: Tensor, B: Tensor, shift: Tensor, slack: Tensor) -> Solve:
-    """Factor the system by LU, with the rows that have a large diagonal scaled down."""
+#: Factors a matrix with n variables. Returns whether it passes, and the product with its inverse.
+Method = Callable[[Tensor, int], tuple[rw.Flag, Callable[[Tensor], Tensor]]]
+
+
+def _by_lu(matrix: Tensor, n: int) -> tuple[rw.Flag, Callable[[Tensor], Tensor]]:
+    """Pass a matrix that is not singular."""
+    lu, pivots, info = torch.linalg.lu_factor_ex(matrix)
+    return _flag(info == 0), functools.partial(torch.linalg.lu_solve, lu, pivots)
+
+
+def _by_ldl(matrix: Tensor, n: int) -> tuple[rw.Flag, Callable[[Tensor], Tensor]]:
+    """Pass a symmetric matrix with n positive eigenvalues: H is positive along the constraints."""
+    matrix.diagonal(0, -2, -1)[..., :n].mul_(1 - ROUNDING_MARGIN * torch.finfo(matrix.dtype).eps)
+    if n == matrix.shape[-1]:
+        root, info = torch.linalg.cholesky_ex(matrix)
+        return _flag(info == 0), lambda rhs: torch.cholesky_solve(rhs, root)
+    factors, pivots, _ = torch.linalg.ldl_factor_ex(matrix)
+    # A negative pivot index marks half of a 2 × 2 block, which has one eigenvalue of each sign.
+    signs = rw.total(factors.diagonal(0, -2, -1).sign() * (pivots > 0))
+    return signs == 2 * n - matrix.shape[-1], functools.partial(
+        torch.linalg.ldl_solve, factors, pivots
+    )
+
+
+def _flag(verdict: Tensor) -> rw.Flag:
+    return verdict.unsqueeze(-1) if verdict.ndim else verdict.item()
+
+
+def _factored(
+    H: Tensor, J: Tensor, B: Tensor, shift: Tensor, slack: Tensor, method: Method
+) -> tuple[rw.Flag, Solve]:
+    """Factor the system, with the rows that have a large diagonal scaled down."""
     m, n = J.shape[-2:]
     if m > n + SPARE_ROWS:
-        return _eliminated(H, J, B, shift, slack)
+        return _eliminated(H, J, B, shift, slack, method)
     diagonal, matrix = shift, H
     if m:
         diagonal = torch.cat([shift, -slack], -1)
-        matrix = H.new_zeros(*H.shape[:-2], n + m, n + m)
-        matrix[..., :n, :n], matrix[..., :n, n:], matrix[..., n:, :n] = H, B.mT, J
+        matrix = torch.cat([torch.cat([H, B.mT], -1), torch.constant_pad_nd(J, (0, m))], -2)
     scale = diagonal.abs().add_(1).rsqrt_().unsqueeze(-1)
-    matrix = torch.diag_embed(diagonal).add_(matrix).mul_(scale).mul_(scale.mT)
-    lu, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+    right, inverse = method(torch.diag_embed(diagonal).add_(matrix).mul_(scale).mul_(scale.mT), n)
 
     def solve(a: Tensor, b: Tensor, rtol: rw.Number) -> tuple[Tensor, Tensor, rw.Flag]:
         rhs = (torch.cat([a, b], -1) if m else a).unsqueeze(-1) * scale
-        step = torch.linalg.lu_solve(lu, pivots, rhs).mul_(scale).squeeze(-1)
+        step = inverse(rhs).mul_(scale).squeeze(-1)
         dx, dy = step.split_with_sizes([n, m], -1)
         return dx, dy, rw.finite(rw.total(step))
 
-    return solve
+    return right, solve
 
 
-def _eliminated(H: Tensor, J: Tensor, B: Tensor, shift: Tensor, slack: Tensor) -> Solve:
+def _eliminated(
+    H: Tensor, J: Tensor, B: Tensor, shift: Tensor, slack: Tensor, method: Method
+) -> tuple[rw.Flag, Solve]:
     """Factor with the tightest constraints as rows: only they would make H ill-conditioned."""
     n = H.shape[-1]
     tight, kept = slack.topk(n + SPARE_ROWS, largest=False)
     weights = slack.reciprocal().scatter(-1, kept, 0.0)
     rows = kept.unsqueeze(-1).expand(*kept.shape, n)
-    inner = _factored(
-        _add_normals(H, B, weights, J), J.gather(-2, rows), B.gather(-2, rows), shift, tight
-    )
+    reduced = _add_normals(H, B, weights, J)
+    right, inner = _factored(reduced, J.gather(-2, rows), B.gather(-2, rows), shift, tight, method)
 
     def solve(a: Tensor, b: Tensor, rtol: rw.Number) -> tuple[Tensor, Tensor, rw.Flag]:
-        dx, dy, right = inner(a + rw.times(B.mT, weights * b), b.gather(-1, kept), rtol)
-        return dx, (weights * (rw.times(J, dx) - b)).scatter(-1, kept, dy), right
+        dx, dy, finite = inner(a + rw.times(B.mT, weights * b), b.gather(-1, kept), rtol)
+        return dx, (weights * (rw.times(J, dx) - b)).scatter(-1, kept, dy), finite
 
-    return solve
+    return right, solve

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import Jacobian, probe
-from torch_olf.linear.krylov import Operator, conjugate_gradients, gmres
+from torch_olf.linear.krylov import Operator, Solution, conjugate_gradients, gmres
 from torch_olf.linear.saddle import HUGE, Players, Solve, stiffness
 
 #: Up to this many constraints, and entries, J is formed and enters the preconditioner exactly.
@@ -30,12 +30,12 @@ class Effort:
     Attributes:
         products: Hessian-vector products so far.
         hardest: The most that one solve took.
-        squares: A running mean of the squared norms of H's rows.
+        rows: A running estimate of the norms of H's rows.
     """
 
     products: int = 0
     hardest: int = 0
-    squares: Tensor | None = None
+    rows: Tensor | None = None
 
 
 class KrylovSaddle:
@@ -51,7 +51,7 @@ class KrylovSaddle:
         self.players, self.effort, self._x, self._y = players, effort, x.detach(), y.detach()
         self._H, self._J = Jacobian(gradient, x, symmetric=players.symmetric), Jacobian(c, x)
         self._B = Jacobian(gradient, y).transposed() if players.owners else self._J
-        m = y.shape[-1]
+        self._everyone, m = torch.ones_like(x, dtype=torch.bool), y.shape[-1]
         self.explicit = m <= EXPLICIT_ROWS and m * x.numel() <= EXPLICIT_ENTRIES
         if self.explicit:
             self.J = self._J.dense()
@@ -71,32 +71,32 @@ class KrylovSaddle:
     def _masks(self) -> list[Tensor]:
         of = self.players.of
         if of is None:
-            return [torch.ones_like(self._x, dtype=torch.bool)]
+            return [self._everyone]
         return [(of == player).expand_as(self._x) for player in range(self.players.count)]
 
     @functools.cached_property
-    def _diagonal(self) -> Tensor:
-        """The norms of the rows of each player's own block of H."""
-        known = self.effort.squares
+    def _probed(self) -> tuple[Tensor, Tensor]:
+        """The norms of the rows of each player's own block of H, and the products seen."""
+        known = self.effort.rows
         if known is not None and known.shape != self._x.shape:
             known = None
-        masks = self._masks() if self.players.count <= PROBED_PLAYERS else []
-        samples = []
+        masks = self._masks() if self.players.count <= PROBED_PLAYERS else [self._everyone]
+        samples, seen = [], []
         for _ in range(2 if known is None else 1):
             v = probe(self._x, self.effort.products)
-            parts = [self._hessian(v * mask, transposed=True) * mask for mask in masks]
-            samples.append(sum(parts[1:], parts[0]) if parts else self._hessian(v, True))
-        squares = torch.stack(samples).square().mean(0)
+            parts = torch.stack([self._hessian(v * mask, transposed=True) for mask in masks])
+            samples.append((parts * torch.stack(masks)).sum(0))
+            seen.append(parts.abs().amax(0))
         if known is not None:
             # The old probes keep the pattern, and the new one sets the level.
-            level = squares.sum(-1, keepdim=True) / known.sum(-1, keepdim=True)
-            squares = 0.5 * (squares + known * level.nan_to_num(0.0, 1.0).clamp(max=1))
-        self.effort.squares = squares
-        return squares.sqrt()
+            level = (rw.length(samples[0]) / rw.length(known)).unsqueeze(-1)
+            samples.append(known * level.nan_to_num(0.0, 1.0).clamp(max=1))
+        self.effort.rows = torch.hypot(*samples) * 0.5**0.5
+        return self.effort.rows, torch.stack(seen).amax(0)
 
     @functools.cached_property
     def size(self) -> rw.Number:
-        return rw.largest(self._diagonal)
+        return rw.largest(self._probed[1])
 
     @functools.cached_property
     def row_sizes(self) -> Tensor:
@@ -107,8 +107,8 @@ class KrylovSaddle:
     def _floor(self, shift: Tensor) -> Tensor:
         """Return the preconditioner's stand-in for H + diag(shift), which must be positive."""
         eps = torch.finfo(shift.dtype).eps
-        least = rw.where(self.size > 0, eps**0.5 * self.size, eps**0.5)
-        return rw.maximum(self._diagonal + shift, least)
+        least = rw.where(self.size > 0, eps**0.5 * self.size, eps**0.25)
+        return rw.maximum(self._probed[0] + shift, least)
 
     def _preconditioner(
         self, shift: Tensor, slack: Tensor, transposed: bool
@@ -157,16 +157,15 @@ class KrylovSaddle:
         def solve(a: Tensor, b: Tensor, rtol: rw.Number) -> tuple[Tensor, Tensor, rw.Flag]:
             before, rhs = self.effort.products, torch.cat([a, b], -1)
             if self.players.symmetric and self.explicit:
-                step, right = _constrained_cg(apply, precondition, rhs, sizes[0], rtol)
+                step, right = _constrained_cg(apply, precondition, back, rhs, slack, rtol)
             else:
-                unit, _ = gmres(
+                step, _ = gmres(
                     lambda v: scale * apply(v),
                     scale * rhs,
                     rtol,
                     SOLVE_LIMIT,
                     lambda r: precondition(r / scale),
                 )
-                step = unit
                 right = transposed or self._curved_right(step[..., : sizes[0]], shift, slack)
             self.effort.hardest = max(self.effort.hardest, self.effort.products - before)
             dx, dy = step.split(sizes, -1)
@@ -195,41 +194,44 @@ class KrylovSaddle:
     def flat_directions(
         self, free: Tensor, active: Tensor, margin: float, hint: Tensor
     ) -> tuple[rw.Flag, list[Tensor]]:
-        # Conjugate gradients cannot shrink the part of a random right-hand side that lies along
-        # negative curvature without meeting it. That part is about n^-½ of the whole.
-        tiny = torch.finfo(hint.dtype).eps
+        eps = torch.finfo(hint.dtype).eps
         big = stiffness(hint) ** 0.5 * rw.maximum(self.size, margin)
-        weights = torch.where(active, big / self.row_sizes.square().clamp(min=tiny), 0)
-        shift = torch.zeros_like(hint) - margin * tiny**0.5
-        precondition = self._penalised_inverse(free, weights)
+        weights = torch.where(active, big / self.row_sizes.square().clamp(min=eps), 0)
         flat, directions = rw.constant(False, hint), []
         for own in self._masks():
-            mask = own & free
-            found = conjugate_gradients(
-                lambda v, mask=mask: self._own_curvature(v, shift, weights) * mask,  # type: ignore[misc]
-                hint * mask * self._floor(torch.zeros_like(hint)).sqrt(),
-                0.1 * rw.maximum(rw.total(mask), 1) ** -0.5,
-                SEARCH_LIMIT,
-                precondition(mask),
-            )
-            if rw.some(found.indefinite):
+            # A direction that is merely flat may be met first, and hide a negative one.
+            for least in (margin, margin * eps**0.5):
+                found = self._search(own & free, weights, least, hint)
+                if not rw.some(found.indefinite):
+                    break
                 flat = flat | found.indefinite
                 directions.append(found.direction)
         return flat, directions
 
-    def _penalised_inverse(self, free: Tensor, weights: Tensor):  # type: ignore[no-untyped-def]
-        def build(mask: Tensor) -> Operator:
-            shift = ~mask * HUGE + torch.zeros_like(self._x)
-            if not weights.shape[-1]:
-                return (mask / self._floor(shift)).mul
-            if not self.explicit:
-                normals = _row_squares(self._B.vjp, weights.sqrt())
-                return (mask / (self._floor(shift) + normals)).mul
-            inverse, _ = self._preconditioner(shift, weights.reciprocal().clamp(max=HUGE), False)
-            none = torch.zeros_like(weights)
-            return lambda r: inverse(torch.cat([r, none], -1))[..., : r.shape[-1]] * mask
+    def _search(self, mask: Tensor, weights: Tensor, least: float, hint: Tensor) -> Solution:
+        """Look for curvature under ``least`` among the variables in ``mask``.
 
-        return build
+        Conjugate gradients cannot shrink the part of a random right-hand side that lies along such
+        a direction without meeting it. That part is about n^-½ of the whole.
+        """
+        shift = torch.full_like(hint, -least)
+        return conjugate_gradients(
+            lambda v: self._own_curvature(v, shift, weights) * mask,
+            hint * mask * self._floor(torch.zeros_like(hint)).sqrt(),
+            0.1 * rw.maximum(rw.total(mask), 1) ** -0.5,
+            SEARCH_LIMIT,
+            self._penalised_inverse(mask, weights),
+        )
+
+    def _penalised_inverse(self, mask: Tensor, weights: Tensor) -> Operator:
+        """Return a preconditioner for ``_own_curvature`` on the variables in ``mask``."""
+        shift = torch.zeros_like(self._x).masked_fill(~mask, HUGE)
+        if not (self.explicit and weights.shape[-1]):
+            normals = _row_squares(self._B.vjp, weights.sqrt()) if weights.shape[-1] else 0
+            return (mask / (self._floor(shift) + normals)).mul
+        inverse, _ = self._preconditioner(shift, weights.reciprocal().clamp(max=HUGE), False)
+        none = torch.zeros_like(weights)
+        return lambda r: inverse(torch.cat([r, none], -1))[..., : r.shape[-1]] * mask
 
 
 def _row_squares(apply: Operator, weights: Tensor) -> Tensor:
@@ -243,22 +245,33 @@ def _row_squares(apply: Operator, weights: Tensor) -> Tensor:
 
 
 def _constrained_cg(
-    apply: Operator, precondition: Operator, rhs: Tensor, n: int, rtol: rw.Number
+    apply: Operator,
+    precondition: Operator,
+    back: Operator,
+    rhs: Tensor,
+    slack: Tensor,
+    rtol: rw.Number,
 ) -> tuple[Tensor, rw.Flag]:
-    """Run conjugate gradients within the constraints, which ``precondition`` keeps exactly."""
-    if rhs.shape[-1] == n:
+    """Run conjugate gradients within the constraints' rows, which ``precondition`` keeps exactly.
+
+    The iteration cannot see the multipliers of rows with no slack. Their part is taken out of each
+    residual (Gould, Hribar and Nocedal, 2001), and they are found at the end.
+    """
+    m, eps = slack.shape[-1], torch.finfo(rhs.dtype).eps
+    if not m:
         found = conjugate_gradients(apply, rhs, rtol, SOLVE_LIMIT, precondition)
         return found.x, rw.no(found.indefinite)
-    top = torch.arange(rhs.shape[-1], device=rhs.device) < n
+    top = torch.arange(rhs.shape[-1], device=rhs.device) < rhs.shape[-1] - m
+    tight = slack < eps**0.7
 
-    def settle(step: Tensor) -> tuple[Tensor, Tensor]:
-        # The residual's part across the constraints belongs to the multipliers.
-        change = precondition((rhs - apply(step)) * top) * ~top
-        return step + change, change
+    def visible(r: Tensor) -> Tensor:
+        r = r * top
+        rest = r - torch.constant_pad_nd(back(precondition(r)[..., -m:] * tight), (0, m))
+        return rest * (rw.largest(rest) > 10 * eps * rw.largest(r))
 
     step = precondition(rhs * ~top)
-    step, _ = settle(step)
     found = conjugate_gradients(
-        lambda v: apply(v) * top, (rhs - apply(step)) * top, rtol, SOLVE_LIMIT, precondition
+        lambda v: visible(apply(v)), visible(rhs - apply(step)), rtol, SOLVE_LIMIT, precondition
     )
-    return step + found.x, rw.no(found.indefinite)
+    step = step + found.x
+    return step + precondition((rhs - apply(step)) * top), rw.no(found.indefinite)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -38,12 +39,11 @@ class Bounds:
         limit = torch.cat([lower, -upper, -upper], -1)[..., self.slots]
         self.offset = torch.where(present, limit, -(self.slots < 2 * size).to(lower.dtype))
 
-    def select(self, rows: Tensor) -> Bounds:
-        """Return the bounds of some rows of a batch, with the same entries."""
-        part = object.__new__(Bounds)
-        part.__dict__.update(self.__dict__)
+    def map(self, function: Callable[[Tensor], Tensor]) -> Bounds:
+        """Return the same entries, with ``function`` applied to what each row has of its own."""
+        part = copy.copy(self)
         for name in ("lower", "upper", "pinned", "sign", "offset"):
-            setattr(part, name, getattr(self, name)[rows])
+            setattr(part, name, function(getattr(self, name)))
         return part
 
     def values(self, x: Tensor) -> Tensor:

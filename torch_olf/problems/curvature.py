@@ -101,9 +101,7 @@ def _changes(
         costs = costs * (1 - 2 * player)
     else:
         costs = costs.gather(-1, player.expand(len(costs), *player.shape))
-    binds = torch.ones_like(active)
-    for owner, entries in problem.owned.items():
-        binds = binds & ~(entries & (player != owner))
+    binds = problem.binds(player)
     forces = c * problem.separate(local.w)[0] * binds
     lagrangian = costs + forces.sum(-1, keepdim=True)
     change, moves = lagrangian[1:] - lagrangian[0], trials - local.x

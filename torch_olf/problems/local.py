@@ -19,9 +19,11 @@ DENSE_VARIABLES = 200
 #: A product costs a backward pass per player, so each player moves that limit up by this much.
 DENSE_PER_PLAYER = 20
 #: Scaled costs have a gradient of this size at the start, and scaled constraints of the second.
-COST_SLOPE, CONSTRAINT_SLOPE = 10.0, 1.0
+COST_SLOPE, CONSTRAINT_SLOPE = 100.0, 10.0
 #: Curvature counts for this share of a slope. It sets the scale at a start that is stationary.
 CURVATURE_SHARE = 1e-2
+#: A constraint's value under this is taken for rounding error, which says nothing of its scale.
+NOISE_LEVEL = 1e-12
 
 
 class Scale(NamedTuple):
@@ -142,6 +144,7 @@ def measure_scale(local: Local, saddle: Saddle) -> Scale:
         return Scale(costs, local.scale.constraints)
     # A constraint far from its zero may be flat here by chance, as x² - 1 is at 0.
     values = local.problem.separate(local.c)[0].abs()
+    values = values * (values > NOISE_LEVEL)
     slopes = saddle.row_sizes.maximum(values * (0.1 / rw.maximum(rw.largest(local.x), 1.0)))
     usable = (slopes > info.tiny**0.5) & slopes.isfinite()
     return Scale(costs, torch.where(usable, CONSTRAINT_SLOPE / slopes, 1.0))

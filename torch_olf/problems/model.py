@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torch_olf.linear.jacobian import pull_back, recording
+from torch_olf.linear.jacobian import pull_back, recording, tracked
 from torch_olf.problems import outputs
 from torch_olf.problems.bounds import read_bounds
 from torch_olf.problems.mapping import RowMap
@@ -111,9 +111,16 @@ class Model:
         if not self.batched:
             _require_finite({"the start": self.x0} | found)
 
-    def require_finite(self, x: Tensor) -> None:
+    def require_finite(self, x: Tensor, *, gradients: bool = False) -> None:
         """Raise an error that names the callable if one is not finite at the single point ``x``."""
-        _require_finite({"the start": x} | self._named_outputs(x, [], learn=False))
+        with recording():
+            x = tracked(x)
+            found = self._named_outputs(x, [], learn=False)
+            for name, value in list(found.items()) if gradients else ():
+                found[f"The gradient of {name}"] = pull_back(
+                    [value], [x], [torch.ones_like(value)], False
+                )[0]
+        _require_finite({"the start": x} | found)
 
     def _named_outputs(self, x: Tensor, data: Sequence[Tensor], learn: bool) -> dict[str, Tensor]:
         variables, args = self.layout.unflatten(x), self._arguments(data)
@@ -157,7 +164,7 @@ class Model:
     def select(self: Self, rows: Tensor) -> Self:
         """Return the batched problem that holds the given rows only."""
         part = copy.copy(self)
-        part.x0, part.bounds = self.x0[rows], self.bounds.select(rows)
+        part.x0, part.bounds = self.x0[rows], self.bounds.map(lambda tensor: tensor[rows])
         part.data = [tensor[rows] for tensor in self.data]
         return part
 
@@ -170,6 +177,21 @@ class Model:
             list(self._limits.values()), list(self._limits), self.players, self.x0
         )
         return fresh
+
+    def detached(self: Self) -> Self:
+        """Return the problem with no graph behind its bounds."""
+        if not self.bounds.offset.requires_grad:
+            return self
+        fixed = copy.copy(self)
+        fixed.bounds = self.bounds.map(Tensor.detach)
+        return fixed
+
+    def binds(self, player: Tensor) -> Tensor:
+        """Return which entries of ``ineq`` and ``eq`` bind ``player``, an index of shape (..., 1)."""
+        binds = player.new_ones(*player.shape[:-1], self.constraint_count, dtype=torch.bool)
+        for owner, entries in self.owned.items():
+            binds = binds & ~(entries & (player != owner))
+        return binds
 
     def evaluate(self, x: Tensor) -> Values:
         """Call the callables at ``x``. The constraints are ``ineq`` and then ``eq``."""
@@ -188,7 +210,9 @@ class Model:
         return outputs.join(costs, x), outputs.join(pieces, x)
 
     def _constraints(self, variables: list[Any], args: Sequence[Any]) -> list[Tensor]:
-        kinds = [(kind, kind.function) for kind in (self.ineq, self.eq) if kind.function is not None]
+        kinds = [
+            (kind, kind.function) for kind in (self.ineq, self.eq) if kind.function is not None
+        ]
         return [piece for kind, call in kinds for piece in kind.flatten(call(*variables, *args))]
 
     def constraints_of_row(self, x: Tensor, data: Sequence[Tensor]) -> Tensor:
@@ -198,7 +222,9 @@ class Model:
     def costs_of_row(self, x: Tensor, data: Sequence[Tensor]) -> Tensor:
         """Return the costs likewise."""
         variables = self.layout.unflatten(x)
-        return outputs.join(list(self._costs(variables, variables, self._arguments(data)).values()), x)
+        return outputs.join(
+            list(self._costs(variables, variables, self._arguments(data)).values()), x
+        )
 
     def lagrangian_gradient(self, values: Values, y: Tensor, *, create_graph: bool) -> Tensor:
         """Return F(x) + ∇c(x)ᵀy, where c is ``values.constraints``; bounds have no part.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -37,19 +37,25 @@ def as_cost(value: Any, name: str) -> Tensor:
     return cost.reshape(1)
 
 
-def require_graph(value: Tensor, x: Tensor, name: str) -> None:
-    """Raise unless autograd leads from ``value`` back to the leaf ``x``."""
-    if value is x or value.numel() == 0:
-        return
+def graph_leaves(value: Tensor) -> Iterator[Tensor]:
+    """Yield the leaves that require grad and that ``value`` was computed from."""
+    if value.requires_grad and value.is_leaf:
+        yield value
     pending: list[Any] = [value.grad_fn]
     seen = set()
     while pending:
         node = pending.pop()
         if node is not None and node not in seen:
-            if getattr(node, "variable", None) is x:
-                return
+            if hasattr(node, "variable"):
+                yield node.variable
             seen.add(node)
             pending.extend(child for child, _ in node.next_functions)
+
+
+def require_graph(value: Tensor, x: Tensor, name: str) -> None:
+    """Raise unless autograd leads from ``value`` back to the leaf ``x``."""
+    if value.numel() == 0 or any(leaf is x for leaf in graph_leaves(value)):
+        return
     raise ValueError(
         f"{name} does not depend on the variables: the autograd graph is cut. Remove any "
         ".detach(), .item(), torch.tensor(...), no_grad or NumPy call on the way. For a "

@@ -14,7 +14,7 @@ from torch_olf.linear.jacobian import probe, pull_back, recording, tracked
 from torch_olf.problems.model import Model
 from torch_olf.problems.smoothing import fischer_burmeister, positive_part
 from torch_olf.problems.structure import tensors_in
-from torch_olf.results import Multipliers
+from torch_olf.results import Multipliers, Result
 
 #: The paper's smoothing. Below float64 it must stay above the rounding of a constraint.
 EPS_FLOAT64, EPS_FLOAT32 = 1e-6, 1e-5
@@ -177,6 +177,22 @@ class Problem(Model):
                 f"{name} {got}. A state of this problem has shape {shape}: the variables, then "
                 "the multipliers. Build one with problem.pack(x)."
             )
+
+    def state_of(self, source: object, name: str) -> Tensor:
+        """Return a result, or a flat state, as a state of this problem with no graph."""
+        if isinstance(source, Result):
+            try:
+                source = self.pack(source.x, source.y, source.multipliers)
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"{name} belongs to another problem: {error}") from error
+        if not isinstance(source, Tensor):
+            raise TypeError(
+                f"{name} is a {type(source).__name__}. It needs a result or a flat state."
+            )
+        self.check_state(source, name)
+        if source.ndim > self.x0.ndim:
+            raise ValueError(f"{name} holds {len(source)} states. Pass one, such as the last.")
+        return source.detach().to(self.x0).clone()
 
     def unpack(self, z: Tensor) -> Point:
         """Return the variables and multipliers in ``z``, in the user's structures."""

@@ -1,0 +1,137 @@
+"""``solve``: the answer alone, as fast as possible."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import time
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_olf.linear.jacobian import check_linear_solver, recording
+from torch_olf.monitor.progress import Progress
+from torch_olf.monitor.snapshot import Callback, Snapshot, as_callbacks
+from torch_olf.problems.problem import Problem, check_problem
+from torch_olf.problems.report import make_result, plain, read
+from torch_olf.results import ConvergenceWarning, Result, Status
+from torch_olf.solver import messages
+from torch_olf.solver.context import Algebra, Context, flat_state
+from torch_olf.solver.driver import run
+from torch_olf.solver.implicit import with_gradients
+
+DEFAULT_STEPS = 1000
+
+
+def solve(
+    problem: Problem,
+    *,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    max_seconds: float | None = None,
+    warm_start: Result | Tensor | None = None,
+    differentiable: bool = False,
+    linear_solver: str = "auto",
+    callback: Callback | Sequence[Callback] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Find a local minimum, equilibrium or root by Newton steps on the optimality conditions.
+
+    A run that fails returns its best finite point, and warns with ``ConvergenceWarning``.
+
+    Args:
+        problem: A ``Minimize``, ``Minimax``, ``Game`` or ``VariationalInequality``.
+        tol: The bound on the norm of the unsmoothed residuals, in the problem's units. By default
+            1e-9 in float64 and 1e-5 in float32, or the rounding floor where that is higher.
+        max_steps: The most Newton steps per problem; by default 1,000.
+        max_seconds: No step begins after this much time.
+        warm_start: An earlier result, or a flat state, to start from in place of ``x0``.
+        differentiable: Let gradients flow from the solution, objective and multipliers to
+            ``args``, ``bounds`` and the tensors that the callables close over.
+        linear_solver: ``"dense"``, ``"krylov"`` (matrix-free) or ``"auto"``.
+        callback: Receives a ``Snapshot`` at the start and after each step; or a list of such.
+        progress: Show a line of progress.
+    """
+    check_problem(problem)
+    check_linear_solver(linear_solver)
+    _check_limits(tol, max_steps, max_seconds)
+    callbacks = as_callbacks(callback)
+    deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
+    differentiable = differentiable and torch.is_grad_enabled()
+    with recording(), Progress("solve", enabled=progress) as bar:
+        problem = problem.current()
+        fixed = problem.detached()
+        x, warm = _starting_point(fixed, warm_start)
+        steps = DEFAULT_STEPS if max_steps is None else max_steps
+        context = Context(fixed, tol, steps, deadline, Algebra(fixed, linear_solver))
+        if callbacks or bar:
+            context.observer = _Reporter(fixed, x, warm, [*callbacks, *([bar] if bar else [])])
+        state = run(context, x, warm)
+        z = flat_state(fixed, state.scale, state.x, state.w).clone()
+        if not problem.batched and state.status == Status.NON_FINITE and not state.steps:
+            fixed.require_finite(fixed.bounds.inside(x), gradients=True)
+        reading = read(fixed, z)
+        message, warning = messages.describe(context, state, reading, differentiable)
+        if differentiable:
+            z, costs = with_gradients(problem, context, state, z)
+            reading = reading._replace(objective=problem.objective_of(costs))
+    if warning:
+        warnings.warn(warning, ConvergenceWarning, stacklevel=2)
+    if problem.batched:
+        return make_result(problem, z, reading, state.status[:, 0], message, state.steps[:, 0])
+    return make_result(problem, z, reading, Status(state.status), message[0], state.steps)
+
+
+def _check_limits(tol: object, max_steps: object, max_seconds: object) -> None:
+    if tol is not None and not (isinstance(tol, numbers.Real) and 0 < float(tol) < math.inf):
+        raise ValueError(f"tol is {tol!r}. It must be a positive number, or None for the default.")
+    if max_steps is not None and not (
+        isinstance(max_steps, numbers.Integral) and int(max_steps) >= 0
+    ):
+        raise ValueError(f"max_steps is {max_steps!r}. It must be an integer from 0 up, or None.")
+    if max_seconds is not None and not (
+        isinstance(max_seconds, numbers.Real) and float(max_seconds) >= 0
+    ):
+        raise ValueError(f"max_seconds is {max_seconds!r}. It must be a number from 0 up, or None.")
+
+
+def _starting_point(problem: Problem, warm_start: object) -> tuple[Tensor, Tensor | None]:
+    """Return the variables to start from, and the multipliers of a warm start."""
+    if warm_start is None:
+        return problem.x0, None
+    z = problem.state_of(warm_start, "warm_start")
+    if not problem.batched and not z.isfinite().all():
+        raise ValueError("warm_start has a NaN or inf. Pass a finite state, or None to start cold.")
+    # A row that failed before starts afresh.
+    z = torch.where(z.isfinite().all(-1, keepdim=True), z, problem.z0)
+    return z[..., : problem.size], z[..., problem.size :]
+
+
+class _Reporter:
+    """Measures the state after each step, and hands the callbacks its ``Snapshot``."""
+
+    def __init__(
+        self, problem: Problem, x: Tensor, warm: Tensor | None, callbacks: list[Callback]
+    ) -> None:
+        self.problem, self.callbacks, self.step = problem, callbacks, 0
+        if warm is None:
+            x, warm = problem.bounds.inside(x), problem.z0[..., problem.size :]
+        self.z = torch.cat([x, warm], -1)
+        self(None, self.z)
+
+    def __call__(self, rows: Tensor | None, z: Tensor) -> None:
+        self.z = z if rows is None else self.z.index_copy(0, rows, z)
+        reading = read(self.problem, self.z)
+        snapshot = Snapshot(
+            step=self.step,
+            t=float(self.step),
+            V=0.5 * plain(reading.norm) * plain(reading.norm),
+            residuals=plain(reading.residuals),
+            objective=plain(reading.objective),
+            multipliers=plain(reading.multipliers),
+        )
+        self.step += 1
+        for callback in self.callbacks:
+            callback(snapshot)

@@ -1,0 +1,55 @@
+"""``best_response_gap``: a check of an equilibrium that does not use its multipliers."""
+
+from __future__ import annotations
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from torch_olf.linear.jacobian import recording
+from torch_olf.problems.problem import Problem, check_problem
+from torch_olf.results import ConvergenceWarning, Result, Status
+from torch_olf.solver.api import DEFAULT_STEPS
+from torch_olf.solver.context import Algebra, Context
+from torch_olf.solver.derived import best_response
+from torch_olf.solver.driver import run
+
+
+def best_response_gap(problem: Problem, result: Result | Tensor) -> tuple[Tensor, ...]:
+    """Return, per player, what it would still gain by moving alone from ``result``.
+
+    Each player's own problem is solved, with the others fixed and under the constraints that bind
+    it. The search is local, so where that problem is not convex the gain is a lower bound. It is
+    inf where the gain is unbounded, and NaN, with a warning, where the search failed.
+    """
+    check_problem(problem)
+    if not problem.has_costs:
+        raise TypeError(
+            "A VariationalInequality has no costs, so no player can gain. Judge the result by "
+            "result.residuals."
+        )
+    with recording():
+        problem = problem.current().detached()
+        x = problem.state_of(result, "result")[..., : problem.size]
+        gaps = tuple(_gap(problem, x, player) for player in range(len(problem.players)))
+    unknown = [player for player, gap in enumerate(gaps) if gap.isnan().any()]
+    if unknown:
+        warnings.warn(
+            f"The best response of the players {unknown} was not found, so their gap is NaN. "
+            "Check that the result is finite and that the callables are smooth there.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return gaps
+
+
+def _gap(problem: Problem, x: Tensor, player: int) -> Tensor:
+    own = best_response(problem, x, player)
+    state = run(Context(own, None, DEFAULT_STEPS, math.inf, Algebra(own, "auto")), own.x0)
+    with torch.no_grad():
+        gain = (own.evaluate(own.x0).costs - own.evaluate(state.x).costs).clamp(min=0)
+    status = torch.as_tensor(state.status, device=x.device)
+    failed = torch.where(status == Status.UNBOUNDED, math.inf, math.nan)
+    return torch.where(status == Status.CONVERGED, gain, failed)[..., 0]

@@ -1,0 +1,186 @@
+"""How far the approach goes along a Newton direction.
+
+A minimisation must lower its barrier objective or its violation, inside a funnel that closes on
+the feasible set (Gould and Toint, 2010). A game has no such objective, and lowers the residual of
+its proximal subproblem, which is V where no shift was needed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_olf.linear import rowwise as rw
+from torch_olf.problems.local import Local
+from torch_olf.results import Status
+from torch_olf.solver.context import Context
+from torch_olf.solver.newton import Step
+from torch_olf.solver.state import State
+
+#: The least share of the way to a bound that a step may go.
+TO_BOUNDARY = 0.99
+#: The share of the predicted gain that a step must deliver.
+ARMIJO = 1e-4
+#: The longest step, in multiples of the size of x.
+LONGEST = 1e3
+#: The factors by which a step is cut, one per trial; the last trial stays where it was.
+CUTS = (0.5,) * 6 + (0.25,) * 3 + (0.1,) * 6 + (0.0, 0.0)
+#: The funnel starts at this multiple of the first violation, or of 1.
+FUNNEL_ROOM = 100.0
+#: Under this violation, a step that promises a lower objective must deliver it.
+NEARLY_FEASIBLE = 1e-2
+#: Above it, a step that adds violation must pay this much of the objective for each unit.
+PRICE = 0.3
+
+
+class Trial(NamedTuple):
+    """A point along the direction, with the sum of its costs."""
+
+    length: rw.Number
+    local: Local
+    slack: Tensor
+    violation: rw.Number
+    cost: rw.Number
+
+
+Test = Callable[[Trial], rw.Flag]
+
+
+class Search:
+    """A backtracking search from ``origin``, whose x has the given size; each row on its own."""
+
+    def __init__(
+        self, context: Context, state: State, origin: Local, step: Step, size: rw.Number
+    ) -> None:
+        self.context, self.state, self.origin, self.step = context, state, origin, step
+        self.minimising, self.count = context.problem.symmetric, state.slack.shape[-1]
+        self.longest = LONGEST * size / rw.maximum(rw.largest(step.dx), LONGEST * size)
+        self.violation = self._violation(origin.c, state.slack)
+        self._ds, self._growth = state.slack, state.slack
+        self._dual: rw.Number = 1.0
+        self._descending: rw.Flag = False
+        if self.count:
+            self._keep_positive()
+
+    def _inequalities(self, entries: Tensor) -> Tensor:
+        return entries if entries.shape[-1] == self.count else entries[..., : self.count]
+
+    def _keep_positive(self) -> None:
+        """Limit the steps of the slacks and of λ, which only a minimisation may choose apart."""
+        state, lam = self.state, self._inequalities(self.origin.w)
+        keep = rw.maximum(1 - state.barrier, TO_BOUNDARY)
+        keep = rw.minimum(keep, 1 - self.context.problem.precision**0.5)
+        rise = self._inequalities(self.step.dw) / lam
+        self._growth = state.barrier / (lam * state.slack) - rise - 1
+        self._ds = self._growth * state.slack
+        self._dual = keep / rw.maximum(-rw.least(rise), keep)
+        self.longest = rw.minimum(self.longest, keep / rw.maximum(-rw.least(self._growth), keep))
+        if not self.minimising:
+            self.longest = rw.minimum(self.longest, self._dual)
+
+    def _violation(self, c: Tensor, slack: Tensor) -> rw.Number:
+        if not self.origin.problem.constraint_count:
+            return rw.constant(0.0, c)
+        if self.count:
+            rest = c.shape[-1] - self.count
+            slack = slack - self.state.room
+            c = c + (torch.constant_pad_nd(slack, (0, rest)) if rest else slack)
+        return rw.norm(c)
+
+    def run(self, diagonal: Tensor, r: Tensor) -> Trial:
+        """Return the first acceptable point, with its gradient; at worst that is the origin.
+
+        ``diagonal`` and ``r`` are the constraints' rows of the system that gave the step.
+        """
+        accepts = self._minimisation(diagonal, r) if self.minimising else self._game()
+        length, twice = self.longest, self.context.curved(self.state)
+        undefined = False
+        for cut in CUTS:
+            trial = self._try(length)
+            if not self.minimising:
+                trial.local.differentiate(twice=twice)
+            moving = length > 0
+            defined = rw.finite(trial.cost + trial.violation)
+            undefined = undefined | rw.no(defined)
+            good = (accepts(trial) & defined) | rw.no(moving)
+            if rw.every(good):
+                if self.minimising:
+                    trial.local.differentiate(twice=twice)
+                good = rw.finite(rw.total(trial.local.R)) | rw.no(moving)
+                undefined = undefined | rw.no(good)
+                if rw.every(good):
+                    break
+            length = rw.where(good, length, length * cut)
+        # What to call it, should the run stall from here on.
+        self.state.update(self.state.failures == 0, status=Status.STALLED)
+        self.state.update(undefined, status=Status.NON_FINITE)
+        self._close_funnel(trial)
+        return trial
+
+    def _try(self, length: rw.Number) -> Trial:
+        problem, state, origin = self.context.problem, self.state, self.origin
+        x = problem.bounds.clip(rw.advance(origin.x, length, self.step.dx))
+        w, slack = rw.advance(origin.w, length, self.step.dw), state.slack
+        local = Local(problem, state.scale, x, w)
+        if self.count:
+            slack = rw.advance(slack, length, self._ds)
+        if self.count and self.minimising:
+            lam, dlam = self._inequalities(origin.w), self._inequalities(self.step.dw)
+            w[..., : self.count] = rw.advance(lam, self._dual * (length > 0), dlam)
+            if problem.ineq.size:
+                # A slack that rises to meet its constraint lowers both measures for free.
+                slack = slack.maximum(state.room - self._inequalities(local.c))
+        return Trial(length, local, slack, self._violation(local.c, slack), rw.total(local.costs))
+
+    def _minimisation(self, diagonal: Tensor, r: Tensor) -> Test:
+        state, origin, violation = self.state, self.origin, self.violation
+        cost, slope = rw.total(origin.costs), rw.dot(origin.R, self.step.dx)
+        if origin.problem.constrained:
+            slope = slope + rw.dot(origin.w, torch.addcmul(r, diagonal, self.step.dw, value=-1))
+        if self.count:
+            slope = slope - state.barrier * rw.total(self._growth)
+        eps = origin.problem.precision
+        noise = 10 * eps * (abs(cost) + self.count * state.barrier)
+        opening = FUNNEL_ROOM * rw.maximum(violation, 1.0)
+        state.funnel = rw.where(rw.finite(state.funnel), state.funnel, opening)
+
+        def accepts(trial: Trial) -> rw.Flag:
+            change, gain = trial.cost - cost - noise, -slope * trial.length
+            if self.count:
+                change = change - state.barrier * rw.total((trial.slack / state.slack).log_())
+            self._descending = (gain > violation * violation) & (violation <= NEARLY_FEASIBLE)
+            nearer = trial.violation < (1 - ARMIJO * trial.length) * violation
+            price = PRICE * rw.maximum(trial.violation - violation, 0.0) + ARMIJO * violation
+            either = (nearer & (violation > 100 * eps)) | (change <= -price)
+            good = rw.where(self._descending, change <= -ARMIJO * gain, either)
+            return good & (trial.violation <= state.funnel)
+
+        return accepts
+
+    def _close_funnel(self, trial: Trial) -> None:
+        if self.minimising and self.context.problem.constraint_count:
+            funnel = self.state.funnel
+            closer = rw.maximum(
+                0.5 * (funnel + trial.violation), rw.minimum(self.violation, funnel)
+            )
+            closing = rw.no(self._descending) & (trial.violation < self.violation)
+            self.state.funnel = rw.where(closing, closer, funnel)
+
+    def _game(self) -> Test:
+        state, step = self.state, self.step
+
+        def residual(local: Local, slack: Tensor, violation: rw.Number, at: rw.Number) -> rw.Number:
+            R = rw.norm(rw.advance(local.R, step.shift * at, step.dx))
+            products = rw.norm(slack * self._inequalities(local.w) - state.barrier)
+            return (R * R + violation * violation + products * products) ** 0.5
+
+        first = residual(self.origin, state.slack, self.violation, 0.0)
+
+        def accepts(trial: Trial) -> rw.Flag:
+            now = residual(trial.local, trial.slack, trial.violation, trial.length)
+            return now <= (1 - ARMIJO * trial.length) * first
+
+        return accepts

@@ -1,0 +1,177 @@
+"""The polish: Newton steps on S with no smoothing, which end a run and serve a warm start.
+
+With the active constraints known the conditions are smooth equations, so the steps converge
+quadratically, also where a constraint is only just active. A wrong guess corrects itself, or the
+approach goes on from where it was.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_olf.linear import rowwise as rw
+from torch_olf.linear.saddle import HUGE, Saddle
+from torch_olf.problems.local import Local
+from torch_olf.results import Status
+from torch_olf.solver.context import Context
+from torch_olf.solver.newton import Step, System, newton_step, predicted
+from torch_olf.solver.start import PATIENCE, STARTS
+from torch_olf.solver.state import Stage, State
+
+#: A step makes progress when it leaves at most this share of the error. Newton's method at a
+#: multiple root leaves up to 1/e, and ½ at a cusp.
+PROGRESS = 0.7
+#: After a step that leaves less than this share, its matrix serves up to two corrections.
+FAST, CORRECTIONS = 0.1, 2
+#: A small residual counts once the step is this small beside x, or has cut the error this much.
+#: Neither happens on the way to infinity, where gradients can vanish too.
+SETTLED = 1e-3
+#: The rounding floor, in rounding units of the terms of the residual.
+FLOOR = 1000
+#: The relative residual of a Krylov solve.
+FORCING = 1e-3
+#: After a failed polish, the approach goes this much further before the next.
+POSTPONE = 1e-2
+#: Forces this faint, and as much smaller than the user's, call for a new scale.
+FAINT = 1e-4
+
+
+def polish(context: Context, state: State) -> None:
+    """Take active-set steps until some row has converged or has given up."""
+    local = _enter(context, state)
+    error = _error(local)
+    fresh = rw.no(rw.finite(state.best))
+    state.best = rw.where(fresh, error, state.best)
+    warm = fresh & (state.steps == 0) | (error == 0)
+    state.update(warm & (context.error(state, local) <= context.tol), stage=Stage.CERTIFY)
+    _give_up(context, state, rw.no(rw.finite(error)))
+    _give_up(context, state, fresh & (state.steps > 0) & (error > 100))
+    while rw.every(state.stage == Stage.POLISH) and not context.exhausted(state):
+        local = _step(context, state, local)
+    astray = (state.status == Status.LIMIT_REACHED) & (state.patience < PATIENCE)
+    state.update(astray, x=state.inner_x, w=state.inner_w)
+
+
+def _enter(context: Context, state: State) -> Local:
+    """Move onto the active bounds, and drop the multipliers of the other constraints."""
+    problem, bounds = context.problem, context.problem.bounds
+    if not problem.inequality_count and not bounds.size:
+        return context.at(state, state.x, state.w)
+    state.active = state.active.clone()
+    state.active[..., problem.inequality_count :] = True
+    x = state.x
+    if bounds.size:
+        lower, upper = bounds.split(problem.separate(state.active)[1].to(x.dtype))
+        x = torch.where(lower > 0, bounds.lower, torch.where(upper > 0, bounds.upper, x))
+    local = _visit(context, state, x, state.w * state.active)
+    state.x, state.w = local.x, local.w
+    context.remember(local)
+    return local
+
+
+def _visit(context: Context, state: State, x: Tensor, w: Tensor) -> Local:
+    """Evaluate a point, with each λ at least 0 and each bound that is touched holding."""
+    problem = context.problem
+    w[..., : problem.inequality_count].clamp_(min=0)
+    local = Local(problem, state.scale, problem.bounds.clip(x), w)
+    touched = problem.separate(local.c)[1] >= 0 if problem.bounds.size else None
+    return local.differentiate(twice=context.curved(state), holding=touched)
+
+
+def _error(local: Local) -> rw.Number:
+    finite = 0 * rw.total(local.costs)
+    return rw.norm(torch.cat([local.R, local.errors], -1)) + finite
+
+
+def _active(local: Local, active: Tensor) -> Tensor:
+    """Keep the constraints that push, and add those that are broken."""
+    count = local.problem.inequality_count
+    if not count:
+        return active
+    active = (local.w > 0) | (~active & (local.c > 0))
+    active[..., count:] = True
+    return active
+
+
+def _step(context: Context, state: State, local: Local) -> Local:
+    saddle, before = context.linearise(state, local), _error(local)
+    active = state.active
+    system = System(context.problem, ~active * local.x.new_full((), HUGE), fixing=True)
+    zero = 0.0 * state.shift
+    step = newton_step(saddle, system, (local.R, local.c * active), (zero, zero), FORCING, 1e2)
+    after = _visit(context, state, local.x + step.dx, (local.w + step.dw) * active)
+    if not context.curved(state):
+        state.quadratic = predicted(saddle, local, after)
+    after, error, converged = _correct(context, state, after, (system, step), before)
+    state.active = _active(after, active)
+    changed = rw.total(state.active != active) > 0
+    defined = rw.finite(error)
+    context.record(state, after)
+
+    size = rw.maximum(rw.largest(after.x), 1.0)
+    moved = rw.largest(step.dx) / size
+    progress = error <= PROGRESS * state.best
+    settled = (moved <= max(SETTLED, context.tol**0.5)) | (error <= SETTLED * before)
+    done = converged & (settled | rw.no(progress))
+    if context.lenient and not rw.every(progress | done):
+        done = done | (rw.no(progress) & _at_floor(after, saddle, moved))
+    state.best = rw.where(progress, error, state.best)
+    if (
+        not context.problem.inequality_count
+    ):  # With no guess to undo, the approach may go on from here.
+        state.update(progress, inner_x=after.x, inner_w=after.w)
+    state.patience = rw.where(progress, PATIENCE, state.patience - rw.where(changed, 1, 2))
+    state.update(done, stage=Stage.CERTIFY)
+    _give_up(context, state, rw.no(done) & ((state.patience < 0) | rw.no(defined) | (moved > 10)))
+    state.update(progress & (size > context.far), stage=Stage.DONE, status=Status.UNBOUNDED)
+    return after
+
+
+def _correct(
+    context: Context, state: State, local: Local, newton: tuple[System, Step], before: rw.Number
+) -> tuple[Local, rw.Number, rw.Flag]:
+    """Reuse the step's matrix while that pays. Return the point, its error, and if it will do."""
+    system, step = newton
+    for left in range(CORRECTIONS, -1, -1):
+        error, converged = _error(local), context.error(state, local) <= context.tol
+        wanted = (error < FAST * before) & rw.no(converged)
+        if not (left and rw.some(wanted)):
+            break
+        wanted = wanted & (rw.total(_active(local, state.active) != state.active) == 0)
+        if not rw.some(wanted):
+            break
+        dx, dw, right = system.solve(step.solver, local.R, local.c * state.active, FORCING)
+        wanted, before = wanted & right, error
+        x, w = rw.where(wanted, local.x + dx, local.x), rw.where(wanted, local.w + dw, local.w)
+        local = _visit(context, state, x, w * state.active)
+    return local, error, converged
+
+
+def _at_floor(local: Local, saddle: Saddle, moved: rw.Number) -> rw.Flag:
+    """Return whether the step and each residual are as small as rounding lets them be."""
+    problem, size = local.problem, rw.maximum(rw.largest(local.x), 1.0)
+    unit = FLOOR * problem.precision
+    terms = (1 + saddle.size) * size + rw.largest(local.w)
+    general, of_bounds = problem.separate(local.errors)
+    held = rw.largest((general.abs() - unit * size * saddle.row_sizes).relu()) == 0
+    small = (rw.largest(local.R) <= unit * terms) & (rw.largest(of_bounds) <= unit * size)
+    return held & small & (moved <= problem.precision**0.5)
+
+
+def _give_up(context: Context, state: State, failed: rw.Flag) -> None:
+    """Return to the interior point, which ends the run if it is good enough itself."""
+    if not rw.some(failed):
+        return
+    inner = Local(context.problem, state.scale, state.inner_x, state.inner_w)
+    # A bound where the slope is infinite, as that of a square root, can only be approached.
+    inner.differentiate(twice=False, holding=context.problem.separate(inner.c)[1] >= -context.tol)
+    handover = state.handover * rw.where(state.steps > 0, POSTPONE, 1.0)
+    state.update(failed, stage=Stage.APPROACH, x=inner.x, w=inner.w, handover=handover)
+    # A start on a steep slope can leave a scale under which all that remains looks solved.
+    faint = rw.maximum(rw.largest(inner.R), rw.largest(inner.w)) < FAINT
+    state.update(
+        failed & faint & (state.strictness > 1 / FAINT) & (state.starts < STARTS), stage=Stage.START
+    )
+    state.update(failed & (handover < context.problem.precision**2), stage=Stage.RESTORE)
+    state.update(failed & (context.error(state, inner) <= context.tol), stage=Stage.CERTIFY)

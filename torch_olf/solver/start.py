@@ -1,0 +1,123 @@
+"""The first stage: scale the problem at its current point, and put that point inside the bounds."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_olf.linear import rowwise as rw
+from torch_olf.linear.saddle import DenseSaddle
+from torch_olf.problems.local import Local, Scale, measure_scale
+from torch_olf.problems.problem import Problem
+from torch_olf.results import Status
+from torch_olf.solver.context import Context
+from torch_olf.solver.state import Stage, State
+
+#: The first smoothing, the least first slack and the first λ, in scaled units.
+FIRST_BARRIER, LEAST_SLACK, FIRST_MULTIPLIER = 0.1, 1e-2, 1.0
+#: The share of ``tol`` by which the inequalities are relaxed.
+ROOM = 0.25
+#: The error at which the polish is first tried.
+FIRST_HANDOVER = 1e-1
+#: Polish steps in a row that may change the active set without lowering the error.
+PATIENCE = 2
+#: Fresh starts after a stall, and in all, escapes from false solutions included.
+STALL_STARTS, STARTS = 4, 12
+
+
+def initial_state(problem: Problem, x: Tensor) -> State:
+    """Return a state at ``x`` that waits for its first stage."""
+    w = x.new_zeros(*x.shape[:-1], problem.state_size - problem.size)
+    zero, one, count = rw.constant(0.0, x), rw.constant(1.0, x), rw.constant(0, x)
+    return State(
+        stage=count + Stage.START,
+        status=count + Status.STALLED,
+        steps=count,
+        x=x,
+        w=w,
+        cost_scale=one,
+        constraint_scale=Scale.unit(problem).constraints,
+        strictness=one,
+        quadratic=rw.constant(False, x),
+        inner_x=x,
+        inner_w=w,
+        slack=w[..., : problem.inequality_count],
+        room=w[..., : problem.inequality_count],
+        balance=w[..., : problem.inequality_count],
+        barrier=zero,
+        handover=zero,
+        funnel=zero,
+        shift=zero,
+        damping=zero,
+        failures=zero,
+        active=w.bool(),
+        best=zero,
+        patience=count,
+        kept=torch.cat([x, w], -1),
+        kept_violation=zero + math.inf,
+        kept_merit=zero + math.inf,
+        starts=count,
+        player=count - 1,
+    )
+
+
+def start(context: Context, state: State, warm: Tensor | None = None) -> None:
+    """Begin an approach from ``state.x``; with ``warm`` multipliers, try the polish first."""
+    problem, count = context.problem, context.problem.inequality_count
+    x, none = problem.bounds.inside(state.x), torch.zeros_like(state.w)
+    local = Local(problem, Scale.unit(problem), x, none).differentiate(twice=True)
+    defined = rw.finite(rw.largest(torch.cat([local.costs, local.c, local.R], -1)))
+    if not rw.every(defined):
+        state.update(rw.no(defined), stage=Stage.DONE, status=Status.NON_FINITE)
+        return
+    saddle = context.algebra.linearise(local)
+    scale = measure_scale(local, saddle)
+    # The linearisation is kept per row of the whole batch, so only the very first one can serve.
+    reusable = isinstance(saddle, DenseSaddle) and context.rows is None
+    reusable = reusable and rw.every(state.starts == 0)
+    if reusable:
+        context.first = saddle  # type: ignore[assignment]
+    context.algebra.effort.rows = None
+    natural = rw.maximum(rw.largest(local.R), saddle.size)
+    natural = rw.where(natural > 0, rw.minimum(natural, 1.0), 1.0)
+    given, rows = state.x, scale.entries(problem)
+    state.cost_scale, state.constraint_scale = scale
+    state.x, state.w, state.starts = x, none, state.starts + 1
+    state.update(
+        defined,
+        stage=Stage.APPROACH,
+        status=Status.STALLED,
+        strictness=1 / rw.maximum(scale.costs * natural, torch.finfo(x.dtype).tiny),
+        quadratic=reusable,
+        barrier=FIRST_BARRIER if count else 0.0,
+        handover=FIRST_HANDOVER,
+        funnel=math.inf,
+        shift=0.0,
+        damping=0.0,
+        failures=0.0,
+    )
+    _interior_point(context, state, local.c * rows, rows)
+    if warm is not None:
+        state.x, state.w = problem.bounds.clip(given), warm * scale.costs / rows
+        active = state.w > (-Local(problem, scale, state.x, state.w).c).clamp(min=0)
+        state.update(defined, stage=Stage.POLISH, active=active, best=math.inf, patience=PATIENCE)
+    elif rw.some(flat := rw.norm(local.R) <= context.tol * natural):
+        solved = context.error(state, context.at(state, x, none)) <= context.tol
+        state.update(flat & solved, stage=Stage.CERTIFY)
+
+
+def _interior_point(context: Context, state: State, c: Tensor, rows: Tensor) -> None:
+    """Give each inequality a positive slack and multiplier, whether it holds or not."""
+    general, count = context.problem.ineq.size, context.problem.inequality_count
+    state.inner_x, state.inner_w = state.x, state.w
+    if not count:
+        return
+    state.slack = c[..., :count].abs()
+    state.slack[..., :general].clamp_(min=LEAST_SLACK)
+    lam = (1.0 / state.slack).clamp(max=FIRST_MULTIPLIER)
+    state.inner_w = torch.constant_pad_nd(lam, (0, c.shape[-1] - count))
+    state.balance = state.slack / lam
+    state.room = ROOM * context.tol / max(general, 1) ** 0.5 * rows[..., :count].clamp(max=1)
+    state.room[..., general:] = 0

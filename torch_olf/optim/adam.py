@@ -119,6 +119,7 @@ class OLFAdam(MinibatchOptimizer):
                 loss,
                 floor=self.floor or 0.0,
                 warn=self._warn_once,
+                slope_factor=self._slope_factor,
                 at_limit=constraints.behind(),
             )
         if progress is None:

@@ -12,10 +12,10 @@ class Clock:
     """Counts steps, and reads the plan from the law once ``start`` has bound it."""
 
     def __init__(self, law: Law, dt: float) -> None:
-        if not isinstance(dt, Real) or not 0 < dt < math.inf:
+        if not (isinstance(dt, float | Real) and 0 < float(dt) < math.inf):
             raise ValueError(f"dt got {dt!r}. It needs a finite number above 0.")
-        self.law = check_law(law)
-        self.dt = float(dt)
+        self.law: Law = check_law(law)
+        self.dt: float = float(dt)
         self.restore(0, None)
 
     def restore(self, steps: int, V0: float | None) -> None:

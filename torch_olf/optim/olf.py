@@ -13,9 +13,8 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.optim.optimizer import ParamsT
 
-from torch_olf.feedback import HGD, Feedback, Gradient, check_feedback
+from torch_olf.feedback import HGD, Feedback, check_feedback
 from torch_olf.laws import Law
-from torch_olf.laws.numerical import FloatRate
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import recording
 from torch_olf.monitor.snapshot import Callback, Snapshot
@@ -23,16 +22,15 @@ from torch_olf.optim import observation
 from torch_olf.optim.base import LawOptimizer
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, check_players, is_game
+from torch_olf.optim.stepper import advice
 from torch_olf.optim.stepper.closure import Closure
 from torch_olf.optim.stepper.constraints import Constraints
 from torch_olf.optim.stepper.landing import Landing
+from torch_olf.optim.stepper.levels import next_level
 from torch_olf.optim.stepper.potentials import Custom, Excess
 from torch_olf.optim.stepper.stationarity import Stationarity
 from torch_olf.optim.stepper.system import Point, System
 from torch_olf.results import ConvergenceWarning, Multipliers
-
-#: A step is on schedule if V exceeds the plan by no more than this share, or than rounding.
-SCHEDULE_TOLERANCE = 1e-3
 
 
 class _NotFinite(Exception):
@@ -112,7 +110,7 @@ class OLF(LawOptimizer):
             memory, clock = dict(self._memory), copy.copy(self._clock)
             try:
                 self._closure = current
-                snapshot = self._tick(current, x, memory, clock)
+                snapshot, notes = self._tick(current, x, memory, clock)
             except BaseException as error:
                 variables.write(x)
                 for p, gradient in zip(variables.parameters, gradients, strict=True):
@@ -120,17 +118,22 @@ class OLF(LawOptimizer):
                 current.replay.undo()
                 if not isinstance(error, _NotFinite):
                     raise
-                self._refuse_not_finite(str(error))
+                if self._clock.V0 is None:
+                    raise ValueError(advice.not_finite(str(error), first=True)) from None
+                message = advice.not_finite(str(error), first=False)
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
                 return current.returned
             finally:
                 self._closure = current.graph = None
         self._memory, self._clock = memory, clock
         self._report(snapshot)
+        for topic, message in notes.items():
+            self._warn_once(topic, message)
         return current.returned
 
     def _check_step(self, closure: object) -> None:
-        if hasattr(self, "found_inf"):
-            del self.found_inf
+        if vars(self).pop("found_inf", None) is not None:
+            vars(self).pop("grad_scale", None)
             raise RuntimeError(
                 "OLF cannot step through a GradScaler, because it needs the gradients themselves. "
                 "Call opt.step(closure) with an unscaled loss, in float32 or bfloat16."
@@ -146,36 +149,50 @@ class OLF(LawOptimizer):
         super()._check_group(group)
         check_feedback(self.feedback, constrained=group["bounds"] is not None)
 
-    def _tick(self, closure: Closure, x: Tensor, memory: dict[str, Any], clock: Clock) -> Snapshot:
-        """Take the step, on copies of the memory and the clock."""
+    def _tick(
+        self, closure: Closure, x: Tensor, memory: dict[str, Any], clock: Clock
+    ) -> tuple[Snapshot, dict[str, str]]:
+        """Take the step on copies of the memory and the clock. Return its report and warnings."""
         system, constraints, start = self._begin(closure, x, memory, clock)
         if clock.V0 is None:
             clock.start(start.V)
-        level = self._level(system, start, clock)
-        watch = system.squares and system.box is None and not is_game(self.param_groups)
-        landing = Landing(system, self.feedback, level, watch and "concave" not in self._warned)
-        end = landing.run(start)
+            if system.squares and system.box is not None:  # The smoothing follows the plan.
+                system, constraints, start = self._begin(closure, x, memory, clock)
+        level = next_level(system, self.feedback, start, clock)
+        # Under constraints or in a game, negative curvature may belong to the solution.
+        watch = system.squares and not (constraints.size or is_game(self.param_groups))
+        landing = Landing(system, self.feedback, start, level, watch and not self._knows_concave)
+        end = landing.run()
         clock.steps += 1
-        plan = clock.plan()
-        allowed = plan * (1 + SCHEDULE_TOLERANCE)
-        memory["behind"] = end.V > allowed and end.V > _blurred(system, allowed, landing.noise(end))
+        memory["behind"] = not landing.keeps(end, clock.plan())
         system.remember(end)
-        closure.variables.write(end.call.x)
-        closure.variables.leave_gradient(end.call.gradient)
-        closure.replay.finish()
+        closure.finish(end.call)
         residuals, multipliers = constraints.read(end.call)
         snapshot = Snapshot(
             step=clock.steps,
             t=clock.t,
             V=end.V,
-            plan=plan,
+            plan=clock.plan(),
             on_schedule=not memory["behind"],
             residuals=residuals,
             objective=end.call.losses.get(None, end.call.losses),
             multipliers=multipliers,
         )
-        self._warn_of(landing, system, snapshot, clock)
-        return snapshot
+        notes = {}
+        if level < 0 and self.floor is not None:
+            notes["floor"] = advice.below_floor(start.call.losses[None], self.floor)
+        if landing.concave:
+            notes["concave"] = advice.CONCAVE
+        elif memory["behind"] and (landing.stalled or clock.t >= clock.deadline):
+            # A floor that cannot be reached is usual, and regularised HGD promises no plan.
+            usual = isinstance(system, Excess) and system.is_feasible(end)
+            if not (usual or self._knows_concave or getattr(self.feedback, "eta", 0)):
+                notes["missed"] = advice.missed(snapshot, landing.stalled)
+        return snapshot, notes
+
+    @property
+    def _knows_concave(self) -> bool:
+        return "concave" in self._warned
 
     def _begin(
         self, closure: Closure, x: Tensor, memory: dict[str, Any], clock: Clock
@@ -203,75 +220,6 @@ class OLF(LawOptimizer):
             level = math.inf if clock.V0 is None else clock.plan(1)
             system = Stationarity(closure, memory, constraints, level)
         start = system.start(call)
-        if start.V == math.inf:
+        if math.inf == start.V:
             raise _NotFinite("lyapunov" if isinstance(system, Custom) else "gradient")
         return system, constraints, start
-
-    def _level(self, system: System, start: Point, clock: Clock) -> float:
-        """Return the V that this step aims for."""
-        if isinstance(system, Excess) and system.is_below_floor(start):
-            self._warn_once(
-                "floor",
-                f"The loss is {start.call.losses[None]:.6g}, which is below floor={self.floor:g}, "
-                "so the law has nothing to govern. Each step now lowers the loss as far as its "
-                "work allows. Set floor to a lower bound of the loss.",
-            )
-            return -math.inf
-        now, level = clock.plan(), clock.plan(1)
-        if isinstance(self.feedback, Gradient) and system.squares and 0 < start.V < now:
-            return start.V * (level / now)
-        if not (isinstance(self.feedback, HGD) and self.feedback.eta and start.V):
-            return level
-        # Regularised HGD: dV/dt = -sigma·|∇V|² / (|∇V|² + eta), at the V that the run has reached.
-        slope = float(rw.length(system.gradient(start)))
-        share, sigma = (
-            (slope / math.hypot(slope, self.feedback.eta**0.5)) ** 2,
-            FloatRate(clock.bound),
-        )
-        rate = sigma(start.V, clock.t) / start.V
-        planned = sigma(now, clock.t) / now if level > 0 else 0.0
-        span = math.log(now / level) / planned if planned else clock.dt
-        return max(level, start.V * math.exp(-share * rate * span))
-
-    def _warn_of(self, landing: Landing, system: System, snapshot: Snapshot, clock: Clock) -> None:
-        if landing.concave:
-            self._warn_once(
-                "concave",
-                "OLF met negative curvature. Without floor it descends ½|gradient|², which is zero "
-                "at saddles and maxima too. To train a network, pass floor=0, or another lower "
-                "bound of the loss.",
-            )
-        missed = not snapshot.on_schedule and (landing.stalled or clock.t >= clock.deadline)
-        explained = "concave" in self._warned or getattr(self.feedback, "eta", 0)
-        if (
-            missed
-            and not explained
-            and not (isinstance(system, Excess) and not system.closure.shapes)
-        ):
-            ranked = sorted(snapshot.residuals.items(), key=lambda item: -item[1])
-            listed = ", ".join(f"{name} = {value:.3g}" for name, value in ranked[:4])
-            cause = "no step lowers it" if landing.stalled else "the deadline has passed"
-            self._warn_once(
-                "missed",
-                f"V is {snapshot.V:.3g}, the plan is {snapshot.plan:.3g}, and {cause}. The largest "
-                f"residuals are {listed}. The law needs a solution, and ∇V ≠ 0 on the way to it: "
-                "check that the constraints can be met and the loss is bounded, or start elsewhere.",
-            )
-
-    def _refuse_not_finite(self, what: str) -> None:
-        if self._clock.V0 is None:
-            raise ValueError(
-                f"The closure's {what} has a NaN or inf at the start. Start from parameters at "
-                'which it is defined, or give their group "bounds" that keep them there.'
-            ) from None
-        warnings.warn(
-            f"The closure's {what} has a NaN or inf, so this step was skipped and nothing has "
-            "changed. Check its data.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-
-
-def _blurred(system: System, V: float, noise: float) -> float:
-    """Return the most that rounding can make of ``V``."""
-    return (math.sqrt(V) + math.sqrt(noise)) ** 2 if system.squares else V + noise

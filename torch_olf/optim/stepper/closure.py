@@ -57,7 +57,7 @@ class Closure:
         shapes: The constraints of the first call, in their flat order.
         seen: Which of their entries were observed.
         twice: Whether the gradient is recorded, for autograd to differentiate again.
-        custom: Whether the graph holds an ``autograd.Function``, whose second derivative may be wrong.
+        custom: Whether the graph holds an ``autograd.Function``, which may be once differentiable.
         work: The calls and the products so far.
     """
 
@@ -137,6 +137,12 @@ class Closure:
             return call
         (call.gradient,) = distributed.average([graph.gradient.detach()])
         return call
+
+    def finish(self, call: Call) -> None:
+        """End the step with the parameters and the gradients of ``call``."""
+        self.variables.write(call.x)
+        self.variables.leave_gradient(call.gradient)
+        self.replay.finish()
 
     def _gradients(
         self, graph: Graph, role: Role, members: list[int], keep: bool

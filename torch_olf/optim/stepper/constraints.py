@@ -9,16 +9,15 @@ import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.jacobian import probe
 from torch_olf.optim.observation import Key, Observation, check_shapes
 from torch_olf.optim.stepper.closure import Call, Closure
-from torch_olf.optim.stepper.products import Products
+from torch_olf.optim.stepper.products import Products, generic
 from torch_olf.results import labels
 
 #: Slopes in this range are of unit scale, and keep the paper's S. Others are divided out.
 UNIT_SCALE = (1e-3, 1e3)
-#: The weights of the random signs that measure slopes. Signs alone would cancel in x₁ - x₂.
-PROBE_MIXTURE = (0.7, 0.45, 0.35)
+#: The random directions along which slopes are measured.
+PROBES = 3
 
 
 class Constraints:
@@ -107,11 +106,9 @@ class Constraints:
         call = closure.evaluate(x, torch.zeros_like(call.constraints))
         products = Products(closure, call)
         products.verify()
-        responses = []
-        for first in (0, len(PROBE_MIXTURE)):
-            v = sum(w * probe(x, first + i) for i, w in enumerate(PROBE_MIXTURE))
-            responses.append(products.jvp(torch.cat([torch.as_tensor(v), call.weights])).abs())
-        bends, slopes = torch.maximum(*responses).split([len(x), self.size])
+        directions = (torch.cat([generic(x, seed), call.weights]) for seed in range(PROBES))
+        responses = torch.stack([products.jvp(v) for v in directions])
+        bends, slopes = responses.abs().amax(0).split([len(x), self.size])
         reach = max(1.0, rw.largest(x))
         if not memory["scale"]:
             size = bends.max().maximum(call.gradient.abs().max() / reach)

@@ -3,43 +3,43 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_olf.feedback import HGD, Feedback, Gradient
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.damped import Step, reduced
-from torch_olf.linear.subspace import Subspace
-from torch_olf.optim.stepper import models
-from torch_olf.optim.stepper.models import Model
+from torch_olf.linear.damped import Step
+from torch_olf.optim.stepper.modeller import Modeller
 from torch_olf.optim.stepper.settling import settle
 from torch_olf.optim.stepper.system import Point, System
 
-#: V has landed within this share of the level: half of what is promised.
-TOLERANCE = 5e-4
-#: Where levels lie closer than that, it must land within this share of their distance.
+#: A step is on schedule if V exceeds the plan by no more than this share, or than rounding.
+PROMISE = 1e-3
+#: The search ends within this share of the level, which leaves room for the user's own rounding.
+TOLERANCE = PROMISE / 2
+#: Where levels lie closer than that, it ends within this share of their distance.
 SPACING_SHARE = 0.02
-#: The calls and products after which a step begins nothing new.
-MOST_WORK = 2000
-#: The same for a step whose progress so far shows that it will not reach the level.
-HOPELESS_WORK = 150
+#: The calls and products after which a step builds no further model.
+MOST_WORK = 4000
+#: The same where the progress so far will not reach the level: on schedule, and already behind.
+HOPELESS_WORK = (2000, 150)
+#: The trials of one model. Each failure at least halves the trust region.
+MOST_TRIALS = 60
 #: A trust region shrinks when a step gains less than the first share of its prediction, and
 #: grows when it gains more than the second (Nocedal and Wright, algorithm 4.1).
 POOR, GOOD = 0.25, 0.75
-#: The earlier steps that join a new basis, to make up for what a restart forgets.
-EARLIER_STEPS = 2
-#: A basis is used again while its prediction of S errs by less than this share of the change.
-MISMATCH = 0.3
-#: The longest basis that is used again, and what a longer one is cut to.
-KEPT_BASIS = (20, 8)
+#: A prediction this close to the gain lets it grow twice as fast.
+EXACT = 0.02
+#: How much more a step asks of a merit whose fall did not bring V to the level.
+AMBITION = 4.0
 #: A step that lowers V by less than this share follows the flow closely, with a new basis.
 FINE_STEP = 0.05
-#: The least share of V that one linear solve aims for. Beyond it the model seldom holds.
-DEEPEST = 1e-4
-#: The noise is measured again when V has changed by this factor.
+#: The noise holds while V stays within this factor of where it was measured.
 NOISE_RANGE = 100.0
+#: Within this factor of the noise, rounding may be why a step fails.
+NEAR_NOISE = 1e6
+#: The measurements of the noise before a step is declared late.
+NOISE_PROBES = 4
 
 
 class Landing:
@@ -47,161 +47,145 @@ class Landing:
 
     Attributes:
         stalled: Whether no step could lower V any further.
-        concave: Whether S was seen to fall along some direction, if ``watch`` asked for that.
+        concave: Whether negative curvature was met, if ``watch`` asked to look for it.
     """
 
-    def __init__(self, system: System, feedback: Feedback, level: float, watch: bool) -> None:
-        self._system, self._memory, self._level = system, system.memory, level
-        # On one number, the gradient flow is HGD's orbit.
-        scalar_gradient = isinstance(feedback, Gradient) and not system.squares
-        self._feedback = HGD() if scalar_gradient else feedback
-        self._watch, self._tolerance, self._radius = watch, TOLERANCE, math.inf
-        self._reuse, self.stalled, self.concave = False, False, False
+    def __init__(
+        self, system: System, feedback: Feedback, start: Point, level: float, watch: bool
+    ) -> None:
+        self._system, self._memory, self._start, self._level = system, system.memory, start, level
+        # On one number, the gradient flow has HGD's orbit.
+        self._feedback = (
+            HGD() if isinstance(feedback, Gradient) and not system.squares else feedback
+        )
+        self._aim, self._watch, self.stalled, self.concave = level, watch, False, False
+        self._ambition = 1.0
+        spacing = SPACING_SHARE * (start.V / level - 1) if level > 0 else math.inf
+        self._tolerance = min(TOLERANCE, max(spacing, 8 * system.closure.precision))
+        self._radius = self._memory.get("radius") or self._first_radius()
+        reuse = level < (1 - FINE_STEP) * start.V and not isinstance(feedback, Gradient)
+        self._modeller = Modeller(system, len(start.z), reuse)
 
-    def run(self, start: Point) -> Point:
+    def run(self) -> Point:
         """Return the state on the level, or else the best one that the work allowed."""
-        memory, point = self._memory, start
-        if start.V <= self._level:
-            return start
-        if memory.get("resting") == start.merit:
-            self.stalled = True
-            return start
-        self._begin(start)
-        while not (self._landed(point) or self.stalled or self._spent(start, point)):
+        point = self._start
+        if self._landed(point):
+            return point
+        self.stalled = self._memory.get("resting") == point.merit
+        while not (self._landed(point) or self.stalled or self._spent(point)):
             point = self._advance(point)
-        memory["radius"] = None if self.stalled else self._radius
-        memory["resting"] = point.merit if self.stalled else None
+        self._memory["radius"] = None if self.stalled else self._radius
+        self._memory["resting"] = point.merit if self.stalled else None
         return point
 
-    def noise(self, point: Point) -> float:
-        """Return the V below which rounding rules."""
-        V, noise = self._memory.get("noise", (0.0, 0.0))
+    def keeps(self, point: Point, plan: float) -> bool:
+        """Return whether V is on the plan or ahead of it, as far as rounding lets that be told."""
+        system, allowed = self._system, plan * (1 + PROMISE)
+        if allowed >= point.V:
+            return True
+        noise = self._noise(point)
+        if not system.squares:
+            return allowed + noise + self.stalled * system.hidden_noise() >= point.V
+        if noise < point.V <= NEAR_NOISE * noise:
+            noise = max(noise, *(system.noise(point, seed) for seed in range(1, NOISE_PROBES)))
+            self._memory["noise"] = point.V, noise
+        return math.sqrt(point.V) <= math.sqrt(allowed) + math.sqrt(noise)
+
+    def _first_radius(self) -> float:
+        # The model of ½|S|² bounds its own steps. That of a loss may fall without end.
+        return math.inf if self._system.squares else max(1.0, float(rw.length(self._start.z)))
+
+    def _noise(self, point: Point) -> float:
+        """Return the V below which rounding rules. For ½|S|² it costs a product, so it is kept."""
         if not self._system.squares:
             return self._system.noise(point)
+        V, noise = self._memory.get("noise", (0.0, 0.0))
         if not V / NOISE_RANGE <= point.V <= V * NOISE_RANGE:
             V, noise = self._memory["noise"] = point.V, self._system.noise(point)
         return noise
 
-    def _begin(self, start: Point) -> None:
-        memory, level = self._memory, self._level
-        if level > 0:
-            spacing = SPACING_SHARE * (start.V / level - 1)
-            self._tolerance = min(TOLERANCE, max(spacing, 8 * self._system.closure.precision))
-        # The model of ½|S|² bounds its own steps. That of a loss may fall without end.
-        first = math.inf if self._system.squares else max(1.0, float(rw.length(start.z)))
-        self._radius = memory.get("radius") or first
-        self._reuse = level < (1 - FINE_STEP) * start.V and not isinstance(self._feedback, Gradient)
-        if memory.get("size") != len(start.z):
-            memory.update(size=len(start.z), basis=None, free=None, earlier=[])
-
     def _landed(self, point: Point) -> bool:
-        return point.V <= self._level * (1 + self._tolerance)
+        return self._level * (1 + self._tolerance) >= point.V
 
-    def _spent(self, start: Point, point: Point) -> bool:
-        """Return whether to give up: a run that is behind already needs good prospects."""
-        work = self._system.closure.work
-        if work < HOPELESS_WORK or work >= MOST_WORK or not self._memory["behind"]:
+    def _spent(self, point: Point) -> bool:
+        """Return whether the work is used up, or would be before the level is reached."""
+        work, first = self._system.closure.work, self._start.V
+        if work >= MOST_WORK or work < HOPELESS_WORK[self._memory["behind"] or self._level < 0]:
             return work >= MOST_WORK
-        goal = max(self._level, self.noise(point))
-        if self._level < 0 or not 0 < goal < point.V < start.V:
+        goal = max(self._level, self._noise(point))
+        if not 0 < goal < point.V < first:
             return True
-        return work * math.log(start.V / goal) > MOST_WORK * math.log(start.V / point.V)
+        return work * math.log(first / goal) > MOST_WORK * math.log(first / point.V)
 
     def _advance(self, point: Point) -> Point:
-        """Linearise at ``point``, and return a better state if the model shows one."""
-        system, closure = self._system, self._system.closure
-        noise, drop = self.noise(point), point.V - self._level
-        if system.squares and point.V <= noise * closure.precision:
+        """Build a model at ``point``, and return a better state if it shows one."""
+        system, precision = self._system, self._system.closure.precision
+        noise, drop = self._noise(point), self._ambition * (point.V - self._aim)
+        # Entries of S far below its noise may still be resolved, where their scales differ.
+        if system.squares and noise * precision >= point.V:
             self.stalled = True
             return point
-        model = self._model(point, drop)
-        resolution = closure.precision * abs(point.merit)
-        while closure.work < MOST_WORK + HOPELESS_WORK:
+        model = self._modeller.model(point, drop, self._radius)
+        if self._watch and model.fresh and not self.concave:
+            self.concave = model.is_concave(system.linear(point).accuracy)
+        for _ in range(MOST_TRIALS):
             step = model.step(self._feedback, point, drop, self._radius)
-            if not step.drop > resolution or (point.z + step.change).equal(point.z):
+            z = point.z + step.change
+            if not step.drop > precision * abs(point.merit) or z.equal(point.z):
                 break
-            trial = system.evaluate(point.z + step.change)
+            trial = system.evaluate(z)
             gain = point.merit - trial.merit
-            self._learn(model, point, trial, step)
+            if model.fresh and gain < POOR * step.drop and self._blames_bounds(z) and gain <= 0:
+                return point
+            self._resize(step, gain / step.drop, model.fresh)
             if gain > 0:
+                self._modeller.learn(model, point, trial, step.change)
                 # Within the noise, small gains are luck.
                 self.stalled = system.squares and model.fresh and 2 * gain < point.V <= noise
-                return self._arrive(point, trial, step.drop >= 0.99 * drop)
+                return self._arrive(point, trial, aimed=step.drop >= (1 - EXACT) * drop)
             if not model.fresh or (point.V if system.squares else step.drop) <= noise:
                 break
-        revised = system.revise(point, 0.0)
-        self.stalled = model.fresh and revised is point
-        if revised is not point:
-            self._radius = max(
-                self._radius, math.sqrt(closure.precision) * rw.norm(system.magnitudes(point))
-            )
-        self._memory["basis"] = None
-        return revised
+        return self._recover(point, noise) if model.fresh else point
+
+    def _blames_bounds(self, z: Tensor) -> bool:
+        """Turn careful if a poor step to ``z`` left the bounds, and return whether that is new."""
+        box = self._system.box
+        if self._modeller.careful or box is None or z.clamp(*box).equal(z):
+            return False
+        self._modeller.careful = True
+        return True
+
+    def _resize(self, step: Step, quality: float, fresh: bool) -> None:
+        """Update the trust region from the share of its prediction that a step gained."""
+        length = float(rw.length(step.change))
+        if quality > GOOD:
+            self._radius = max(self._radius, (4 if abs(quality - 1) < EXACT else 2) * length)
+        elif quality < POOR and fresh:
+            self._radius = length / (2 if quality > -1 else 4)
 
     def _arrive(self, point: Point, trial: Point, aimed: bool) -> Point:
-        """Return the state on the level along an accepted step, or else its end."""
-        ahead_is_fine = isinstance(self._feedback, Gradient)
-        if self._landed(trial) and (
-            ahead_is_fine or trial.V >= self._level * (1 - self._tolerance)
-        ):
+        """Return the state on the level along an accepted step, or else the step's end."""
+        if self._landed(trial):
+            exact = self._level * (1 - self._tolerance) <= trial.V and self._level > 0
+            if exact or isinstance(self._feedback, Gradient):
+                return trial
+        elif not aimed:
+            return self._system.revise(trial, point.merit - trial.merit)
+        elif trial.merit != trial.V:  # V does not follow the merit, so ask for more of it.
+            self._ambition *= AMBITION
             return trial
-        if aimed or self._landed(trial):
-            return settle(self._system, point, trial, self._level, self._tolerance)
-        return self._system.revise(trial, point.merit - trial.merit)
+        return settle(self._system, point, trial, self._level, self._tolerance)
 
-    def _model(self, point: Point, drop: float) -> Model:
-        system, memory = self._system, self._memory
-        if len(point.z) <= models.DENSE_SIZE:
-            model = models.dense_model(system, point)
-        elif not system.squares:
-            model = models.hessian_model(system, point, drop, self._radius, memory["earlier"])
+    def _recover(self, point: Point, noise: float) -> Point:
+        """After a model that showed no way down, change one thing, or else declare a stall."""
+        system, self._radius = self._system, self._first_radius()
+        if not self._modeller.careful and noise < point.V:
+            self._modeller.careful = True
+        elif system.squares and self._aim > 0 and NEAR_NOISE * noise >= point.V:
+            # Rounding swallows a short step entry by entry, where it would spare a full one.
+            self._aim = 0.0
         else:
-            free = None
-            if system.box is not None:
-                free = models.free_entries(system, point, system.gradient(point))
-                if memory["free"] is None or not free.equal(memory["free"]):
-                    memory.update(basis=None, free=free)
-            space = None
-            if self._reuse and memory["basis"] is not None:
-                space = Subspace.resumed(memory["basis"], models.room_for(len(point.z)))
-            # With room to spare below the level, the damping has a choice of steps.
-            ratio = self._level / point.V
-            goal = point.V * max(ratio * max(ratio, MARGIN), DEEPEST)
-            model = models.residual_model(system, point, goal, self._radius, space, free)
-        if self._watch and model.fresh and not self.concave and len(model.directions):
-            matrix = reduced(model.projected())
-            curvatures = torch.linalg.eigvalsh(matrix + matrix.T)
-            doubt = math.sqrt(system.linear(point).accuracy) * curvatures.abs().max()
-            self.concave = bool(curvatures[0] < -doubt)
-        return model
-
-    def _learn(self, model: Model, point: Point, trial: Point, step: Step) -> None:
-        """Update the trust region, and what the next model may take over."""
-        length, memory = float(rw.length(step.change)), self._memory
-        quality = (point.merit - trial.merit) / step.drop
-        if quality > GOOD:
-            self._radius = max(self._radius, (4 if abs(quality - 1) < 0.02 else 2) * length)
-        elif quality < POOR and model.fresh:
-            self._radius = length * (0.5 if quality > 0 else 0.25)
-        if quality > 0 and len(point.z) > models.DENSE_SIZE and not self._system.squares:
-            memory["earlier"] = [step.change, *memory["earlier"]][:EARLIER_STEPS]
-        memory["basis"] = None
-        if model.space is not None and quality > 0 and self._reuse:
-            memory["basis"] = _worth_keeping(model.space, point, trial, step.change)
-
-
-MARGIN = 0.5
-
-
-def _worth_keeping(space: Subspace, point: Point, trial: Point, change: Tensor) -> Any:
-    """Return the basis, if it has predicted the change in S."""
-    coordinates = space.directions @ change
-    predicted = space.matrix @ coordinates @ space.images
-    if rw.length(trial.vector - point.vector - predicted) > MISMATCH * rw.length(predicted):
-        return None
-    if space.size > KEPT_BASIS[0] or space.size == space.room:
-        matrix = reduced(space.matrix)
-        rest = torch.linalg.lstsq(matrix, reduced(space.images @ trial.vector)[:, None]).solution
-        flattest = torch.linalg.svd(matrix).Vh[2 - KEPT_BASIS[1] :].T
-        space = space.restricted(torch.cat([reduced(coordinates)[:, None], rest, flattest], 1))
-    return space.state()
+            revised = system.revise(point, 0.0)
+            self.stalled = revised is point
+            return revised
+        return point

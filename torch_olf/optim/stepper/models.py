@@ -14,10 +14,8 @@ from torch_olf.linear import rowwise as rw
 from torch_olf.linear.damped import Quadratic, Step, reduced
 from torch_olf.linear.jacobian import probe
 from torch_olf.linear.subspace import Lanczos, Subspace, orthogonalise
-from torch_olf.optim.stepper.system import Point, System
+from torch_olf.optim.stepper.system import Linear, Point
 
-#: Up to this many unknowns, the matrix costs less than the products that a solve would take.
-DENSE_SIZE = 100
 #: The entries of one basis (64 MiB in float64), and the limits of its length.
 BASIS_ENTRIES = 2**23
 BASIS_RANGE = (12, 200)
@@ -58,6 +56,12 @@ class Model:
             found = self.quadratic.damped(drop, radius)
         return Step(found.change.to(self.directions) @ self.directions, found.drop)
 
+    def is_concave(self, accuracy: float) -> bool:
+        """Return whether some direction has negative curvature, beyond the products' error."""
+        matrix = reduced(self.projected())
+        curvatures = torch.linalg.eigvalsh(matrix + matrix.T)
+        return bool((curvatures < -math.sqrt(accuracy) * rw.largest(curvatures)).any())
+
     def _proximal(self, m: float, point: Point, drop: float) -> Step | None:
         """Return the implicit Euler step along -S. It divides |S| by at least 1 + m / damping."""
         matrix, S = reduced(self.projected()), reduced(self.directions @ point.vector)
@@ -78,109 +82,86 @@ def room_for(size: int) -> int:
     return min(max(BASIS_ENTRIES // size, BASIS_RANGE[0]), BASIS_RANGE[1], size)
 
 
-def dense_model(system: System, point: Point) -> Model:
-    """Return the model on all entries that are free to move."""
-    matrix, vector = system.linear(point).dense(), point.vector
+def dense_model(matrix: Tensor, vector: Tensor, free: Tensor | None, squares: bool) -> Model:
+    """Return the model on all free entries, from the Jacobian of S or from a Hessian."""
     directions = torch.eye(len(vector), dtype=vector.dtype, device=vector.device)
-    if system.box is not None:
-        slope = reduced(vector) @ reduced(matrix) if system.squares else vector
-        directions = directions[free_entries(system, point, slope.sign().to(vector))]
-    matrix = matrix @ directions.T
-    if system.squares:
-        return Model(Quadratic.of_residual(matrix, vector), directions, lambda: directions @ matrix)
-    hessian = directions @ matrix
-    return Model(Quadratic.of_hessian(hessian, directions @ vector), directions, lambda: hessian)
-
-
-def free_entries(system: System, point: Point, slope: Tensor) -> Tensor:
-    """Return the entries that the merit's ``slope`` does not press against a bound."""
-    assert system.box is not None
-    lower, upper = system.box
-    return ((point.z > lower) | (slope <= 0)) & ((point.z < upper) | (slope >= 0)) & (lower < upper)
+    if free is not None:
+        directions, matrix = directions[free], matrix[:, free]
+    block = matrix if free is None else matrix[free]
+    if squares:
+        return Model(Quadratic.of_residual(matrix, vector), directions, lambda: block)
+    return Model(Quadratic.of_hessian(block, directions @ vector), directions, lambda: block)
 
 
 def hessian_model(
-    system: System, point: Point, drop: float, radius: float, earlier: list[Tensor]
+    linear: Linear, g: Tensor, free: Tensor | None, drop: float, radius: float, also: list[Tensor]
 ) -> Model:
-    """Return the model on a Lanczos basis that holds the damped step, and on ``earlier`` steps."""
-    g, apply = point.vector, system.linear(point).jvp
-    if system.box is not None:
-        free, whole = free_entries(system, point, g), apply
-        g, earlier = g * free, [v * free for v in earlier]
-        apply = lambda v: whole(v) * free  # noqa: E731
-    basis = Lanczos(g, room_for(len(g)) + len(earlier))
-    _, direction, slope = orthogonalise(basis.directions, g)
+    """Return the model on a Lanczos basis that holds the damped step, and on further vectors."""
+
+    def apply(v: Tensor) -> Tensor:
+        return _masked(linear.jvp(v), free)
+
+    def quadratic() -> Quadratic:
+        return Quadratic.of_hessian(basis.matrix, basis.directions @ g)
+
+    room, test = room_for(len(g)), 2.0
+    basis = Lanczos(g, room + len(also))
+    _, direction, slope = orthogonalise(basis.directions, _masked(g, free))
     if not slope:  # At a stationary point, only curvature can show a way down.
-        start = probe(g) if system.box is None else probe(g) * free
-        direction = orthogonalise(basis.directions, start)[1]
-    test = 2.0
-    while basis.size < basis.room - len(earlier):
+        _, direction, _ = orthogonalise(basis.directions, _masked(probe(g), free))
+    while basis.size < room:
         direction, coupling = basis.add(direction, apply)
         if not coupling:
             break
         if slope and basis.size >= test:
             test = basis.size * TEST_EVERY
-            step = Quadratic.of_hessian(basis.matrix, basis.directions @ g).damped(drop, radius)
-            if coupling * abs(step.change[-1]) <= FORCING * slope * min(1.0, _share(step, slope)):
+            if coupling * abs(quadratic().damped(drop, radius).change[-1]) <= FORCING * slope:
                 break
-    for v in earlier:
-        _, direction, rest = orthogonalise(basis.directions, v)
+    for v in also:
+        _, direction, rest = orthogonalise(basis.directions, _masked(v, free))
         if rest:
             basis.add(direction, apply)
-    quadratic = Quadratic.of_hessian(basis.matrix, basis.directions @ g)
-    return Model(quadratic, basis.directions, lambda: basis.matrix)
-
-
-def _share(step: Step, slope: float) -> float:
-    return 1.0
+    return Model(quadratic(), basis.directions, lambda: basis.matrix)
 
 
 def residual_model(
-    system: System,
-    point: Point,
-    goal: float,
-    radius: float,
-    space: Subspace | None,
-    free: Tensor | None,
+    linear: Linear, point: Point, free: Tensor | None, share: float, radius: float, space: Subspace
 ) -> Model:
-    """Return the model on a basis that is grown until it can bring ½|S|² down to ``goal``.
+    """Return the model on ``space``, grown until it can bring V down to this ``share``.
 
     The new directions are residuals, as in GCR, which does not square the condition number.
-    Where those stagnate, as on a bilinear game, they are gradients, as in LSQR.
+    Where those stagnate, as on a bilinear game, they are gradients, as in LSQR. An empty space
+    begins with ∇V, so that its short steps are those of HGD.
     """
-    linear, S = system.linear(point), point.vector
-    size = math.sqrt(2 * point.V)
-    fresh, space = space is None, space or Subspace(S, room_for(len(S)))
-
-    def masked(v: Tensor) -> Tensor:
-        return v if free is None else v * free
 
     def quadratic() -> Quadratic:
-        return Quadratic.of_residual(space.matrix, space.images @ S)
+        return Quadratic.of_residual(space.matrix, space.images @ point.vector)
 
-    residual = S / size
-    residual = residual - space.images.T @ (space.images @ residual)
-    left, test = rw.dot(residual, residual), space.size + 4.0
-    # The share of the squared residual that the latest direction of each kind left.
+    residual = point.vector / math.sqrt(2 * point.V)
+    residual = residual - space.images @ residual @ space.images
+    fresh, left, test = not space.size, rw.dot(residual, residual), space.size + 4.0
+    # The share of the squared residual that each kind left, per product, when it was last used.
     rates = {"gradient": 0.0 if fresh else STAGNATION, "residual": 0.0}
-    while space.size < space.room and (left > goal / point.V or (fresh and space.size < 2)):
-        kind = min(rates, key=lambda kind: rates[kind])
-        if rates[kind] > 1:
-            break
+    while space.size < space.room and (left > share or space.size < 2) and min(rates.values()) <= 1:
+        kind = min(rates, key=rates.__getitem__)
         v = linear.vjp(residual) if kind == "gradient" else residual
-        if not space.add(masked(v), linear.jvp):
+        if not space.add(_masked(v, free), linear.jvp):
             rates[kind] = math.inf
             continue
         image = space.images[-1]
         residual = residual.add(image, alpha=-rw.dot(image, residual))
         before, left = left, rw.dot(residual, residual)
         rates = {other: min(rate, 1.0) for other, rate in rates.items()}
-        rates[kind] = min(left / before, 1.0) if before else 1.0
-        if kind == "gradient":  # It costs two products.
-            rates[kind] = max(math.sqrt(rates[kind]), STAGNATION if space.size == 1 else 0.0)
+        rates[kind] = left / before if left < before else 1.0
+        if kind == "gradient":
+            rates[kind] = math.sqrt(rates[kind]) if space.size > 1 else STAGNATION
         if space.size >= test and radius < math.inf:
             test = space.size * TEST_EVERY
-            whole = quadratic().newton(point.V - goal)
-            if whole is not None and whole.change.norm() > 2 * radius:
+            step = quadratic().newton(point.V * (1 - share))
+            if step is not None and step.change.norm() > 2 * radius:
                 break
     return Model(quadratic(), space.directions, space.projected, space, fresh)
+
+
+def _masked(v: Tensor, free: Tensor | None) -> Tensor:
+    return v if free is None else v * free

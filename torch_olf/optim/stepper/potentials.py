@@ -20,11 +20,15 @@ from torch_olf.problems.outputs import as_cost, require_graph
 #: A loss is exact to about this many rounding units.
 ROUNDINGS = 4
 #: The penalty on a violation of 1, or on the first one if that is larger, in first losses.
-PENALTY = 5.0
+PENALTY = 1.0
 #: Multipliers move once a step in x gains less than this share of what their own move would.
-DUAL_SHARE = 0.03
+DUAL_SHARE = 0.01
 #: The penalty grows by this factor when such a move leaves more than this share of the last.
-GROWTH, SLOW = 4.0, 0.25
+GROWTH, SLOW = 4.0, 0.5
+#: Once it cannot grow, a move that leaves this share of the last ends the search.
+STUCK = 0.99
+#: A violation, at unit scale, that deserves no warning.
+FEASIBLE = 1e-4
 
 
 class Excess(System):
@@ -54,32 +58,43 @@ class Excess(System):
             self.memory.update(unit=unit, penalty=penalty, stiffness=penalty, dual_move=math.inf)
         return self._measure(call, call.x[:0])
 
-    def noise(self, point: Point) -> float:
-        unit = self.memory["unit"]
-        # A loss such as cross-entropy is a difference of numbers of order 1.
-        loss = max(abs(point.call.losses[None]), min(unit, 1.0)) / unit
+    def noise(self, point: Point, seed: int = 0) -> float:
+        loss = abs(point.call.losses[None]) / self.memory["unit"]
         moved = rw.dot(point.vector.abs(), self.magnitudes(point))
         return ROUNDINGS * self.closure.precision * (loss + moved)
 
+    def hidden_noise(self) -> float:
+        # A cross-entropy is a difference of logits, of about log(1 / precision) at the end.
+        precision, unit = self.closure.precision, self.memory["unit"]
+        return -math.log(precision) * precision * min(unit, 1.0) / unit
+
     def is_below_floor(self, point: Point) -> bool:
-        """Return whether the floor has proved to be no lower bound: not one that was landed on."""
         below = (self._floor - point.call.losses[None]) / self.memory["unit"]
         # Breaking a constraint may well buy a loss below the constrained minimum.
-        if below > 2 * self.noise(point) and not point.V:
+        if below > 2 * (self.noise(point) + self.hidden_noise()) and not point.V:
             self.memory["below"] = True
         return "below" in self.memory and below > 0
+
+    def is_feasible(self, point: Point) -> bool:
+        """Return whether the constraints hold to half of the dtype's digits, or to ``FEASIBLE``."""
+        allowed = max(math.sqrt(self.closure.precision), FEASIBLE)
+        return math.sqrt(2 * self._violation(point.call)) <= allowed
 
     def revise(self, point: Point, gain: float) -> Point:
         if not self._constraints.size:
             return point
         memory, estimate = self.memory, self._estimate(point.call)
         move = float(rw.length(estimate - self._multipliers)) / memory["stiffness"]
-        resolved = move > ROUNDINGS * self.closure.precision * rw.largest(self.magnitudes(point))
-        if not resolved or gain * memory["unit"] > DUAL_SHARE * memory["stiffness"] * move * move:
+        if gain * memory["unit"] >= DUAL_SHARE * memory["stiffness"] * move * move:
             return point
+        # Beyond these, a stiffer penalty would only amplify rounding.
+        precision = self.closure.precision
+        smallest, stiffest = precision**0.75, memory["penalty"] / math.sqrt(precision)
         if move > SLOW * memory["dual_move"]:
-            most = memory["penalty"] / math.sqrt(self.closure.precision)
-            memory["stiffness"] = min(GROWTH * memory["stiffness"], most)
+            if move > smallest and memory["stiffness"] < stiffest:
+                memory["stiffness"] *= GROWTH
+            elif move >= STUCK * memory["dual_move"]:
+                return point
         self._multipliers, memory["dual_move"] = estimate, move
         return self.evaluate(point.z)
 
@@ -158,7 +173,7 @@ class Custom(System):
             require_graph(as_cost(self._lyapunov(z), "lyapunov"), z, "lyapunov")
         return self._measure(call, self._multipliers)
 
-    def noise(self, point: Point) -> float:
+    def noise(self, point: Point, seed: int = 0) -> float:
         moved = rw.dot(point.vector.abs(), self.magnitudes(point))
         return ROUNDINGS * self.closure.precision * (point.V + moved)
 

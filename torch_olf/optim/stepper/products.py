@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.jacobian import _pull_back_many, probe, pull_back
+from torch_olf.linear.jacobian import probe, pull_back, pull_back_many
 from torch_olf.optim import distributed
 from torch_olf.optim.stepper.closure import Call, Closure, Graph
 from torch_olf.optim.stepper.variables import Role
@@ -22,6 +22,12 @@ BATCH_GAIN = 8
 DISAGREEMENT = 1e-3
 #: A one-sided difference keeps half of the digits, which suffices for a rounding unit below this.
 ONE_SIDED_PRECISION = 1e-12
+
+
+def generic(like: Tensor, seed: int) -> Tensor:
+    """Return reproducible entries of order 1. Signs alone would cancel in x₁ - x₂."""
+    generator = torch.Generator(like.device).manual_seed(seed)
+    return probe(like, seed + 1) * torch.empty_like(like).uniform_(0.5, 1.5, generator=generator)
 
 
 class Products:
@@ -72,11 +78,11 @@ class Products:
         return found
 
     def verify(self) -> None:
-        """Give up autograd if it disagrees with a difference, as ``once_differentiable`` makes it."""
+        """Give up autograd if it disagrees with a difference, as under ``once_differentiable``."""
         closure, x = self._closure, self._call.x
         if not (closure.twice and closure.custom):
             return
-        v = torch.cat([probe(x), torch.zeros_like(self._call.weights)])
+        v = torch.cat([generic(x, 0), torch.zeros_like(self._call.weights)])
         exact, rough = self.jvp(v), self._difference(v, None)
         allowed = max(DISAGREEMENT, math.sqrt(closure.precision)) * rw.length(rough)
         closure.twice &= bool(rw.length(exact - rough) <= allowed)
@@ -124,7 +130,7 @@ class Products:
             return torch.zeros_like(units)
         rows = []
         for part in units.split(CHUNK):
-            blocks = _pull_back_many(output, inputs, part, False)
+            blocks = pull_back_many(output, inputs, part, False)
             rows.append(torch.cat([b.reshape(len(part), b[0].numel()).to(part) for b in blocks], 1))
         return torch.cat(rows)
 

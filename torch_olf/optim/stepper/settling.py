@@ -18,10 +18,9 @@ def settle(system: System, start: Point, end: Point, level: float, tolerance: fl
 
     V at ``start`` is above the level. If the search fails, this returns the lowest point met.
     """
-    # Without a level above zero to land on, the merit tells how far below the floor a step went.
     if level <= 0:
-        return _onto_floor(system, start, end) if end.V <= level else end
-    above, below = (start, end) if end.V < level else (end, None)
+        return _onto_floor(system, start, end) if level >= end.V else end
+    above, below = (start, end) if level > end.V else (end, None)
     pair = start, end
     for calls in range(MOST_CALLS):
         near, far = sorted(pair, key=lambda point: abs(point.V - level))
@@ -37,7 +36,7 @@ def settle(system: System, start: Point, end: Point, level: float, tolerance: fl
         trial = system.evaluate(z)
         if abs(trial.V - level) <= tolerance * level:
             return trial
-        if trial.V < level:
+        if level > trial.V:
             below = trial
         elif below is None and trial.V >= above.V:
             return above
@@ -52,6 +51,8 @@ def settle(system: System, start: Point, end: Point, level: float, tolerance: fl
 
 def _onto_floor(system: System, above: Point, below: Point) -> Point:
     """Return a point at which V is 0, and the merit as little below 0 as rounding allows."""
+    if system.squares:
+        return below
     for calls in range(MOST_CALLS):
         noise = system.noise(below)
         if below.merit >= -noise or above.merit <= 0:

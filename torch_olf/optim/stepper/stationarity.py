@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.jacobian import probe, pull_back, tracked
+from torch_olf.linear.jacobian import pull_back, tracked
 from torch_olf.optim.stepper.closure import Call, Closure
 from torch_olf.optim.stepper.constraints import Constraints
-from torch_olf.optim.stepper.products import Products
+from torch_olf.optim.stepper.products import Products, generic
 from torch_olf.optim.stepper.system import Linear, Point, System, joined
 from torch_olf.problems.problem import EPS_FLOAT32, EPS_FLOAT64
 from torch_olf.problems.smoothing import fischer_burmeister, positive_part
@@ -60,8 +60,8 @@ class Stationarity(System):
     def start(self, call: Call) -> Point:
         return self._measure(call, self._multipliers)
 
-    def noise(self, point: Point) -> float:
-        rounding = self.linear(point).jvp(probe(point.z) * self.magnitudes(point))
+    def noise(self, point: Point, seed: int = 0) -> float:
+        rounding = self.linear(point).jvp(generic(point.z, seed) * self.magnitudes(point))
         size = ROUNDINGS * self.closure.precision * float(rw.length(rounding))
         return 0.5 * size * size
 

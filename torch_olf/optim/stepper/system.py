@@ -93,9 +93,17 @@ class System(abc.ABC):
         """Return ``point``, or the same state under a new merit if this one is used up."""
         return point
 
+    def is_below_floor(self, point: Point) -> bool:
+        """Return whether a floor has proved to be no lower bound of the loss."""
+        return False
+
+    def hidden_noise(self) -> float:
+        """Return the rounding in V that cancellation inside the closure may add to ``noise``."""
+        return 0.0
+
     @abc.abstractmethod
-    def noise(self, point: Point) -> float:
-        """Return the V below which rounding rules."""
+    def noise(self, point: Point, seed: int = 0) -> float:
+        """Return the V below which rounding rules. A random estimate depends on ``seed``."""
 
     @abc.abstractmethod
     def remember(self, point: Point) -> None:

@@ -103,7 +103,7 @@ class Variables:
         return x if self.precision == torch.finfo(self.dtype).eps else self.read()
 
     def leave_gradient(self, gradient: Tensor) -> None:
-        """Set each ``.grad`` from the roles' gradients, with the sign that a backward pass gives."""
+        """Set each ``.grad`` from the roles' gradients, with the sign of a backward pass."""
         pieces = self.split(gradient.detach())
         for role, members in self.roles.items():
             for i in members:

@@ -143,7 +143,7 @@ def compare(name, problem, stationarity, with_all=True):
 
 def main():
     torch.set_num_threads(1)
-    print('Each peer\'s time as a multiple of integrate\'s. "over": stopped unfinished.\n')
+    print("Each peer's time as a multiple of integrate's. \"over\": stopped unfinished.\n")
     print("| Problem | integrate | BDF | LSODA | dopri5 | Largest distance from BDF's path |")
     print("|---|---|---|---|---|---|")
     ratios = [compare(name, *case) for name, case in cases().items()]

@@ -73,7 +73,7 @@ def choose_method(
     start = Sample(sample.V[0], sample.size[0], sample.drift[0], sample.slope[0], sample.noise)
     matrix = None if sample.matrices is None else sample.matrices[0]
     if name == "implicit" or (name == "auto" and _is_stiff(sampler, matrix, tolerances)):
-        return _implicit(sampler, z, start, matrix, tolerances), start
+        return _implicit(sampler, z, matrix, tolerances), start
     grid = _grid(EXPLICIT_STAGES, z)
     if name == "auto":
         return Switching(Explicit(sampler, grid, tolerances, "dopri5", dense), dense), start
@@ -93,13 +93,13 @@ def _is_stiff(sampler: Sampler, matrix: Tensor | None, tolerances: Tolerances) -
 
 
 def _implicit(
-    sampler: Sampler, z: Tensor, start: Sample, matrix: Tensor | None, tolerances: Tolerances
+    sampler: Sampler, z: Tensor, matrix: Tensor | None, tolerances: Tolerances
 ) -> Implicit:
     cheap = sampler.dynamics.vectorised and z.numel() <= DISPATCH_ENTRIES
     stages = MANY_STAGES if cheap and z.dtype == torch.float64 else FEW_STAGES
     grid = _grid(KRYLOV_STAGES if matrix is None else stages, z)
     if isinstance(sampler.dynamics.feedback, Newton):
-        return Implicit(sampler, Homotopy(sampler, grid, start, matrix), tolerances)
+        return Implicit(sampler, Homotopy(sampler, grid, matrix), tolerances)
     if matrix is None:
         return Implicit(sampler, KrylovRadau(sampler, grid, z), tolerances)
     return Implicit(sampler, DenseRadau(sampler, grid, z, matrix), tolerances)
@@ -130,7 +130,7 @@ class Switching:
         sampler, z = explicit.sampler, request.z
         matrices = sampler(z[None], z[None]).matrices if self._dense else None
         matrix = None if matrices is None else matrices[0]
-        self._method = _implicit(sampler, z, request.start, matrix, explicit.tolerances)
+        self._method = _implicit(sampler, z, matrix, explicit.tolerances)
         return self._method.attempt(request)
 
     def accept(self, rows: Tensor) -> None:

@@ -37,6 +37,22 @@ class Collocation:
         """Return the weights of the nodes' values in the value at ``u``, on a last dimension."""
         return torch.cos(torch.acos(2 * u - 1).unsqueeze(-1) * self._degrees) @ self._to_chebyshev
 
+    def at(self, u: Tensor, increments: Tensor) -> Tensor:
+        """Return the increments at ``u`` (points, rows), from those at the stages."""
+        return self.combine(self.weights(u), increments)
+
+    @staticmethod
+    def combine(weights: Tensor, increments: Tensor) -> Tensor:
+        """Apply weights (points, rows, nodes) to the increments (stages, rows, n)."""
+        weights = weights[..., 1:].to(increments.dtype)
+        return (weights.transpose(0, 1) @ increments.transpose(0, 1)).transpose(0, 1)
+
+    def thinned(self, count: int) -> tuple[Tensor, Tensor]:
+        """Return ``count`` stages, and the matrix that interpolates from them to all stages."""
+        chosen = torch.linspace(0, self.stages - 1, count, device=self.nodes.device).round().long()
+        basis = torch.cos(torch.acos(2 * self.nodes[1:, None] - 1) * self._degrees[:count])
+        return chosen, torch.linalg.solve(basis[chosen], basis, left=False)
+
     def invert(self, values: Tensor, goals: Tensor) -> Tensor:
         """Return where rising ``values`` (nodes, rows) first reach ``goals`` (points, rows)."""
         reached = values.cummax(0).values

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_olf.feedback import HGD, Gradient, check_feedback
+from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import DENSE_ENTRIES, Jacobian, probe, pull_back, recording, tracked
-from torch_olf.linear.krylov import gmres
+from torch_olf.linear.krylov import conjugate_gradients, gmres
 from torch_olf.problems import Problem, check_problem
 from torch_olf.problems.mapping import RowMap
 from torch_olf.problems.outputs import as_cost, require_graph
@@ -21,6 +22,8 @@ DENSE_SIZE = 600
 DENSE_COPIES = 8
 #: The products that one matrix-free solve may use.
 KRYLOV_LIMIT = 2000
+#: A solve that leaves more than this share of its residual has failed.
+UNSOLVED = 0.5
 
 
 def wide(x: Tensor) -> Tensor:
@@ -173,8 +176,26 @@ def newton_direction(jacobian: Jacobian, b: Tensor, dense: bool, graph: bool) ->
     return x.masked_fill(singular, 0.0)
 
 
+def krylov_limit(b: Tensor) -> int:
+    """Return the products that a solve may use. Rounding delays its end beyond n of them."""
+    return min(4 * b.shape[-1], KRYLOV_LIMIT)
+
+
+def solve_by_products(jacobian: Jacobian, b: Tensor, rtol: float) -> Tensor:
+    """Return J⁻¹b, and NaN in the rows where the solve got nowhere."""
+    found = None
+    if jacobian.symmetric:
+        found = conjugate_gradients(jacobian.jvp, b, rtol, krylov_limit(b))
+    if found is None or rw.some(found.indefinite):
+        x = gmres(jacobian.jvp, b, rtol, krylov_limit(b))[0]
+    else:
+        x = found.x
+    failed = norm(jacobian.jvp(x) - b) > UNSOLVED * norm(b)
+    return x.masked_fill(failed.unsqueeze(-1), torch.nan)
+
+
 def _solve(jacobian: Jacobian, b: Tensor) -> Tensor:
-    return gmres(jacobian.jvp, b, torch.finfo(b.dtype).eps ** 0.75, KRYLOV_LIMIT)[0]
+    return solve_by_products(jacobian, b, torch.finfo(b.dtype).eps ** 0.75).nan_to_num(0.0)
 
 
 class _Inverse(torch.autograd.Function):

@@ -18,6 +18,8 @@ from torch_olf.flow.sampling import Sampler
 MAX_FALL = 3.0
 #: The evaluations that a step aims at, at which it is given up, and that a run may use.
 STEP_EVALUATIONS, STEP_LIMIT, RUN_LIMIT = 300, 1500, 60_000
+#: Explicit steps cannot grow across a plateau, so each counts this much towards a stall.
+IDLE_WEIGHT = 15
 #: The intervals in a step of a method with a fixed grid.
 FIXED_INTERVALS = 48
 #: torchdiffeq works to this share of the tolerance, or its errors would pass for the polynomial's.
@@ -90,7 +92,9 @@ class Explicit:
         if has_fixed_grid(self.name):
             growth = torch.inf
         sample = self.sampler(z + increments)
-        return Attempt(increments, sample, h, pace, self._defined[:, 0], tolerance, growth)
+        return Attempt(
+            increments, sample, h, pace, self._defined[:, 0], tolerance, growth, IDLE_WEIGHT
+        )
 
     def _odeint(self, z: Tensor, fall: Tensor, decay: Tensor, unit: Tensor) -> Tensor:
         """Return the increments at the stages. torchdiffeq sees them in units of their error."""

@@ -6,16 +6,19 @@ import torch
 from torch import Tensor
 
 from torch_olf.flow.collocation import Collocation
-from torch_olf.flow.dynamics import KRYLOV_LIMIT, norm
+from torch_olf.flow.dynamics import solve_by_products
 from torch_olf.flow.kinks import Kinks
 from torch_olf.flow.method import Request, straight_pace
 from torch_olf.flow.sampling import Sample, Sampler
-from torch_olf.linear.krylov import gmres
+from torch_olf.linear.jacobian import probe
 
 #: The most e-folds of |S| in one step, so that the stages stay spread over the levels of V.
 MAX_FALL = 4.0
 #: The accuracy of a matrix-free solve.
 KRYLOV_RTOL = 1e-5
+#: With a rounding unit above this, ∇S⁻¹ can amplify rounding beyond the tolerance. That is allowed
+#: for up to this factor, so that a singular ∇S still stops the run.
+FINE_PRECISION, MAX_WIDENING = 1e-10, 1e3
 #: Up to this many entries in all, each stage gets its own matrix.
 STAGEWISE_ENTRIES = 2**14
 
@@ -25,18 +28,18 @@ class Homotopy:
 
     pace: Tensor
 
-    def __init__(
-        self, sampler: Sampler, grid: Collocation, start: Sample, matrix: Tensor | None
-    ) -> None:
+    def __init__(self, sampler: Sampler, grid: Collocation, matrix: Tensor | None) -> None:
         self.sampler, self.grid = sampler, grid
         self._kinks = Kinks(sampler.problem, grid.nodes)
-        self._heading = start.drift / norm(start.drift).to(start.drift.dtype).unsqueeze(-1)
+        self._retrying = False
         self._start = self._latest = matrix
         self._stagewise = matrix is None or grid.stages * matrix.numel() <= STAGEWISE_ENTRIES
 
     def predict(self, request: Request, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         h, drift = request.h.clamp(max=MAX_FALL), request.start.drift
-        self._live = request.live.unsqueeze(-1)
+        if self._retrying:  # The start may be off the homotopy by more than a short step allows.
+            drift = self.sampler.drift(request.z[None])[0]
+        self._live, self._retrying = request.live.unsqueeze(-1), True
         if self._start is None:
             self._jacobian = self.sampler.jacobian(request.z[None])
         else:
@@ -47,9 +50,9 @@ class Homotopy:
             moves = falls.unsqueeze(-1) * tangent[..., self._kinks.entries]
             h = h * self._kinks.share(request.z, moves, tolerance)
         fall, self.pace = straight_pace(self.grid, h, 1.0)
-        sizes = (1 - fall[1:]) * norm(drift)
-        self._targets = sizes.to(drift.dtype).unsqueeze(-1) * self._heading
-        return h, fall[1:].to(drift.dtype).unsqueeze(-1) * tangent
+        fall = fall[1:].to(drift.dtype).unsqueeze(-1)
+        self._targets = (1 - fall) * drift
+        return h, fall * tangent
 
     def linearise(self, points: Tensor) -> Sample:
         if self._start is None:
@@ -62,15 +65,22 @@ class Homotopy:
         self._factors = torch.linalg.lu_factor_ex(sample.matrices.squeeze(0))[:2]
         return sample
 
+    def attainable(self, tolerance: Tensor, sample: Sample) -> Tensor:
+        drift, precision = sample.drift, self.sampler.problem.precision
+        if self._start is None or precision < FINE_PRECISION:
+            return tolerance
+        noise = (sample.noise * self.sampler.scale).to(drift).unsqueeze(-1) / drift.shape[-1] ** 0.5
+        signs = probe(drift.flatten()).view_as(drift)
+        blur = self._solve(signs * (noise + precision * drift.abs())).abs().mean(0)
+        return torch.fmax(tolerance, blur.clamp(max=MAX_WIDENING * tolerance))
+
     def correct(self, increments: Tensor, sample: Sample, tolerance: Tensor) -> Tensor:
         return self._solve(self._targets - sample.drift)
 
     def _solve(self, b: Tensor) -> Tensor:
         if self._start is None:
             flat = torch.where(self._live, b, 0.0).view_as(self._jacobian.z)
-            x, left = gmres(self._jacobian.jvp, flat, KRYLOV_RTOL, KRYLOV_LIMIT)
-            # A solve that got nowhere must not pass for a small correction.
-            return (x + torch.where(torch.as_tensor(left) < 0.5, 0.0, torch.nan)).view_as(b)
+            return solve_by_products(self._jacobian, flat, KRYLOV_RTOL).view_as(b)
         if self._factors[0].ndim > b.ndim:
             return torch.linalg.lu_solve(*self._factors, b.unsqueeze(-1)).squeeze(-1)
         return torch.linalg.lu_solve(*self._factors, b.permute(1, 2, 0)).permute(2, 0, 1)
@@ -79,5 +89,6 @@ class Homotopy:
         return sample._replace(drift=self._targets)
 
     def accept(self, rows: Tensor) -> None:
+        self._retrying = not torch.equal(rows, self._live[:, 0])
         if self._start is not None and self._latest is not None:
             self._start = torch.where(rows[:, None, None], self._latest, self._start)

@@ -18,8 +18,8 @@ MAX_ITERATIONS = 10
 CONVERGED = 0.3
 #: and its last correction changed V by less than this share, so that first order is enough.
 SMALL_CHANGE = 1e-4
-#: Matrices are taken again when a correction is more than this share of the one before.
-SLOW = 0.1
+#: Matrices are taken again when the old ones would need more than this many further iterations.
+RENEWAL_COST = 4
 #: A polynomial whose error is this many tolerances is not worth more iterations.
 HOPELESS = 30.0
 #: A step that took more iterations than this does not grow.
@@ -39,6 +39,9 @@ class Equations(Protocol):
     def linearise(self, points: Tensor) -> Sample:
         """Sample the stages, and renew the matrices there."""
 
+    def attainable(self, tolerance: Tensor, sample: Sample) -> Tensor:
+        """Return the tolerance, widened to what rounding does to the corrections."""
+
     def correct(self, increments: Tensor, sample: Sample, tolerance: Tensor) -> Tensor:
         """Return Newton's correction."""
 
@@ -47,6 +50,42 @@ class Equations(Protocol):
 
     def accept(self, rows: Tensor) -> None:
         """Note that the last step stands in these rows."""
+
+
+class Convergence:
+    """How one row's iteration stands."""
+
+    def __init__(self, working: bool) -> None:
+        self.working, self.solved = working, False
+        self._previous, self._iterations = math.nan, 0
+
+    def update(self, fresh: bool, size: float, whole: float, error: float, excess: float) -> bool:
+        """Note an iteration, and return whether the next one should take the matrices again.
+
+        Args:
+            fresh: Whether this one did.
+            size: The correction, in tolerances, like the next two.
+            whole: The step.
+            error: The polynomial's error.
+            excess: By how much the correction's change of V exceeds what counts as small.
+        """
+        if not self.working:
+            return False
+        self._iterations += 1
+        ratio = size / self._previous if self._previous > 0 else 0.5
+        left = size * ratio / (1 - ratio) if ratio < 0.5 else size
+        self.solved = left <= CONVERGED and excess <= 0
+        hopeless = error > max(HOPELESS, left) or (fresh and ratio > 1)
+        self.working = math.isfinite(size) and not (self.solved or hopeless)
+        if fresh:  # The matrices are now off by about as much as the correction moved the stages.
+            ratio = size / max(whole, 1.0) if self._iterations == 1 else ratio * ratio
+        self._previous = size
+        return self.working and size * min(ratio, 1.0) ** RENEWAL_COST > CONVERGED
+
+    @property
+    def growth(self) -> float:
+        """The most by which the next step may grow."""
+        return 1.0 if self._iterations > EASY_ITERATIONS else math.inf
 
 
 class Implicit:
@@ -62,36 +101,40 @@ class Implicit:
         z, start, equations = request.z, request.start, self.equations
         tolerance = self._tolerance(z, z, start.V, start.slope, start.noise)
         h, increments = equations.predict(request, tolerance)
-        working, solved = request.live, torch.zeros_like(request.live)
-        previous, iterations = torch.full_like(h, math.nan), torch.zeros_like(h)
+        rows = [Convergence(live) for live in request.live.tolist()]
         renew = True
         for _ in range(MAX_ITERATIONS):
             points = z + increments
             sample = equations.linearise(points) if renew else self.sampler(points)
-            tolerance = self._tolerance(z, points[-1], sample.V[-1], sample.slope[-1], sample.noise)
+            if renew:
+                end = sample.V[-1], sample.slope[-1], sample.noise
+                tolerance = equations.attainable(self._tolerance(z, points[-1], *end), sample)
             correction = equations.correct(increments, sample, tolerance)
-            correction = torch.where(working.unsqueeze(-1), correction, 0.0)
-            increments, iterations = increments + correction, iterations + working
+            if not all(row.working for row in rows):
+                idle = request.live.new_tensor([[not row.working] for row in rows])
+                correction = correction.masked_fill(idle, 0.0)
+            increments = increments + correction
             change = dot(sample.slope, correction) / self.sampler.scale
-            size = scaled_size(correction, tolerance).amax(0)
-            ratio, previous = size / previous, size
-            left = size * (ratio / (1 - ratio).clamp(min=0)).nan_to_num(1.0, math.inf).clamp(max=1)
-            small = change.abs() <= SMALL_CHANGE * sample.V + 8 * sample.noise * sample.V.sqrt()
-            solved = solved | (working & (left <= CONVERGED) & small.all(0))
-            working = working & ~solved & size.isfinite()
-            if not working.any():
+            facts = self._facts(increments, correction, change, sample, tolerance)
+            wishes = [row.update(renew, *fact) for row, fact in zip(rows, facts, strict=True)]
+            if not any(row.working for row in rows):
                 break
-            error = scaled_size(self.grid.tail(increments), tolerance)
-            hopeless = (error > HOPELESS) & (error > left)
-            working = working & ~hopeless & ~((ratio > 1) & renew)
-            if not working.any():
-                break
-            renew = bool((working & (ratio > SLOW)).any())
+            renew = any(wishes)
         V = (sample.V + change).clamp(min=0)
         size = sample.size * (V / sample.V).nan_to_num(1.0).sqrt()
         sample = equations.settle(increments, sample._replace(V=V, size=size))
-        growth = torch.where(iterations > EASY_ITERATIONS, 1.0, math.inf)
+        solved = request.live.new_tensor([row.solved for row in rows])
+        growth = h.new_tensor([row.growth for row in rows])
         return Attempt(increments, sample, h, equations.pace, solved, tolerance, growth)
+
+    def _facts(
+        self, increments: Tensor, correction: Tensor, change: Tensor, sample: Sample, unit: Tensor
+    ) -> list[list[float]]:
+        """Return the arguments of ``Convergence.update`` for each row, in one transfer."""
+        vectors = [correction.abs().amax(0), increments[-1], self.grid.tail(increments)]
+        allowed = torch.addcmul(SMALL_CHANGE * sample.V, sample.noise, sample.V.sqrt(), value=8)
+        excess = (change.abs() - allowed).amax(0, keepdim=True)
+        return torch.cat([scaled_size(torch.stack(vectors), unit), excess]).T.tolist()
 
     def _tolerance(self, z: Tensor, end: Tensor, V: Tensor, slope: Tensor, noise: Tensor) -> Tensor:
         return self.tolerances.allowed(z, end, V, norm(slope) / self.sampler.scale, noise)

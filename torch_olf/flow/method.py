@@ -46,6 +46,7 @@ class Attempt(NamedTuple):
         solved: Per row, whether the stages were found.
         tolerance: The error that each entry of the state may have.
         growth: The most by which the method wants the next step to grow.
+        weight: For how many attempts the step counts if it is accepted and V does not fall.
     """
 
     increments: Tensor
@@ -55,12 +56,15 @@ class Attempt(NamedTuple):
     solved: Tensor
     tolerance: Tensor
     growth: Tensor | float
+    weight: int = 1
 
 
 class Method(Protocol):
     """A way to find the stages of a step."""
 
-    grid: Collocation
+    @property
+    def grid(self) -> Collocation:
+        """The nodes of the last attempt."""
 
     def attempt(self, request: Request) -> Attempt:
         """Try the step."""

@@ -19,8 +19,8 @@ from torch_olf.flow.sampling import Sample, Sampler
 #: The attempts that a run may use, and how many more per inequality, for the kinks that it brings.
 MAX_ATTEMPTS, ATTEMPTS_PER_KINK = 1000, 40
 #: A run has stalled when V has not fallen by this share in this many attempts. Steps that grow
-#: cross any plateau that float64 can resolve in fewer, and so do steps that shrink at a kink.
-PROGRESS, PATIENCE = 1e-7, 60
+#: cross any plateau that float64 can resolve in fewer.
+PROGRESS, PATIENCE = 1e-5, 60
 #: In a coarser dtype, progress is a fall by this many rounding units.
 PROGRESS_ULPS = 1e3
 #: The attempts without progress that are spent on a row whose |S| already meets the tolerance.
@@ -30,7 +30,13 @@ NOISE_FLOOR, CLEAR_OF_NOISE = 4.0, 1e3
 #: The accuracy of sqrt(V) between the stages, relative to its value at the step's end.
 LEVEL_RTOL = 1e-4
 #: Steps aim at this error, grow by at most this factor, and shrink by this one when rejected.
-TARGET_ERROR, MAX_GROWTH, SHRINK = 0.1, 5.0, 0.4
+TARGET_ERROR, MAX_GROWTH, SHRINK = 0.5, 5.0, 0.4
+#: The error of long steps grows with no higher power of their length than this.
+MAX_ORDER = 12
+#: Per stage, the power of the age's growth by which steps grow besides.
+AGE_POWER = 0.025
+#: A step aims at most this factor beyond the goal, and at most this many e-folds of sqrt(V) down.
+OVERSHOOT, MAX_FALL = 1.3, 14.0
 #: After a step that ended ahead of a kink: the next length and the age, as shares of that step.
 KINK_LENGTH, KINK_AGE = 2.0, 0.3
 
@@ -99,13 +105,10 @@ class Orbit:
         self.live = self.live & ~self.stalled
         self.steps = torch.zeros_like(start.V, dtype=torch.int64)
         self.min_pl = self.least_m = torch.full_like(start.V, math.inf)
-        first = Sample(*(part[None] for part in start[:4]), start.noise)
+        first = start._replace(V=start.V[None], drift=start.drift[None], slope=start.slope[None])
         self._watch(first, self.defined[None])
         # The first step is a few times the one in which V would reach 0 at its present slope.
-        rate = dot(start.slope, start.drift).abs() / (sampler.scale * start.V)
-        self._age = (1 / rate).nan_to_num(1.0, 1.0)
-        if isinstance(sampler.dynamics.feedback, Newton):
-            self._age = torch.full_like(rate, 0.5)
+        self._age = (0.5 / self._decay()).nan_to_num(1.0, 1.0)
         self._h = 4 * self._age
         self._best, self._idle = start.V, torch.zeros_like(self.steps)
 
@@ -113,15 +116,30 @@ class Orbit:
         for _ in range(MAX_ATTEMPTS + ATTEMPTS_PER_KINK * self.sampler.problem.inequality_count):
             if self.method.exhausted or not self.live.any():
                 return
+            self._h = torch.fmin(self._h, self._longest_step())
             request = Request(self.z, self.here, self._h, self._age, self.live)
             attempt = self.method.attempt(request)
             readings, error = self._judge(attempt)
             rows = self.live & attempt.solved & (error <= 1)
-            self._adapt(attempt, error, rows)
+            cut = (attempt.h < self._h) & (self.sampler.problem.inequality_count > 0)
+            self._adapt(attempt, error, rows, cut)
             piece = self._advance(attempt, readings, rows) if rows.any() else None
-            self._check_progress()
+            self._check_progress(torch.where(rows, attempt.weight * ~cut, 1))
             if piece is not None:
                 yield piece
+
+    def _decay(self) -> Tensor:
+        """Return the rate at which sqrt(V) now falls in τ."""
+        if isinstance(self.sampler.dynamics.feedback, Newton):
+            return torch.ones_like(self.here.V)
+        return dot(self.here.slope, self.here.drift).abs() / (2 * self.sampler.scale * self.here.V)
+
+    def _longest_step(self) -> Tensor:
+        """Return the step that, at the present rate, ends a little beyond the goal."""
+        left = self.goal.size / self.here.size
+        if isinstance(self.clock, PlanClock):
+            left = torch.maximum(left, self.goal.reading.clamp(max=0) / self.reading)
+        return (1 - OVERSHOOT * left.log()).clamp(1, MAX_FALL) / self._decay()
 
     def _arrived(self, sample: Sample) -> Tensor:
         return (sample.size <= self.goal.size) | (sample.V.sqrt() <= NOISE_FLOOR * sample.noise)
@@ -155,12 +173,14 @@ class Orbit:
             return 2 * dynamics.feedback.m * sample.V
         return self.sampler.steepness(sample.slope) + dynamics.eta
 
-    def _adapt(self, attempt: Attempt, error: Tensor, accepted: Tensor) -> None:
+    def _adapt(self, attempt: Attempt, error: Tensor, accepted: Tensor, cut: Tensor) -> None:
         """Choose the next step. It also grows with the age, since the orbit gets smoother."""
-        h, order = attempt.h, 0.6 * self.method.grid.stages
+        h, stages = attempt.h, self.method.grid.stages
+        order = min(stages, MAX_ORDER)
         growth = (TARGET_ERROR / error).pow(1 / order).clamp(max=MAX_GROWTH)
-        growth = (growth * (1 + h / self._age).clamp(max=25).sqrt()).clamp(max=attempt.growth)
-        cut = h < self._h if self.sampler.problem.inequality_count else torch.zeros_like(accepted)
+        growth = (growth * (1 + h / self._age).pow(AGE_POWER * stages).clamp(max=MAX_GROWTH)).clamp(
+            max=attempt.growth
+        )
         length = h * torch.where(accepted, growth.masked_fill(cut, KINK_LENGTH), SHRINK)
         self._h = torch.where(self.live, length, self._h)
         self._age = torch.where(accepted, torch.where(cut, KINK_AGE * h, self._age + h), self._age)
@@ -198,11 +218,12 @@ class Orbit:
             m = dot(sample.slope, sample.drift) / (2 * sample.V * self.sampler.scale**2)
             self.least_m = torch.fmin(self.least_m, m.masked_fill(unmet, math.inf).amin(0))
 
-    def _check_progress(self) -> None:
+    def _check_progress(self, attempts: Tensor) -> None:
+        """Count the attempts since V fell. A step cut short by a kink is none."""
         share = max(PROGRESS, PROGRESS_ULPS * torch.finfo(self.z.dtype).eps)
         fell = (1 - share) * self._best > self.here.V
         self._best = torch.where(fell, self.here.V, self._best)
-        self._idle = (self._idle + 1).masked_fill(fell, 0)
+        self._idle = (self._idle + attempts).masked_fill(fell, 0)
         patience = torch.where(self.here.size <= self.goal.enough, PATIENCE_WHEN_SOLVED, PATIENCE)
         self.stalled = self.stalled | (self.live & (self._idle >= patience))
         self.live = self.live & ~self.stalled

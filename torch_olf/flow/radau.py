@@ -6,14 +6,18 @@ import torch
 from torch import Tensor
 
 from torch_olf.flow.collocation import Collocation
-from torch_olf.flow.dynamics import KRYLOV_LIMIT, norm
+from torch_olf.flow.dynamics import krylov_limit, norm
 from torch_olf.flow.kinks import Kinks
 from torch_olf.flow.method import Request
 from torch_olf.flow.sampling import Sample, Sampler
-from torch_olf.linear.shifted import Spectrum, solve_shifted
+from torch_olf.linear.shifted import Spectrum, coupled_solver, solve_shifted
 
 #: Up to this many unknowns in a step, each stage gets its own matrix, and one LU solves them all.
-COUPLED_UNKNOWNS = 400
+COUPLED_UNKNOWNS = 440
+#: Those matrices are measured at this many stages, and interpolated: Newton needs few digits.
+MATRICES_PER_STEP = 7
+#: Matrices that agree to this share count as the same.
+SAME = 1e-9
 #: A matrix-free solve ends at this share of the tolerance, or of its right-hand side.
 KRYLOV_SHARE, KRYLOV_RTOL = 0.05, 1e-5
 #: The pace changes by at most exp(this) within a step.
@@ -27,11 +31,15 @@ class Radau:
 
     def __init__(self, sampler: Sampler, grid: Collocation) -> None:
         self.sampler, self.grid = sampler, grid
+        self._kinks = Kinks(sampler.problem, grid.nodes)
         self._middle = slice(grid.stages // 2, grid.stages // 2 + 1)
 
     def _velocity(self, increments: Tensor) -> Tensor:
         slopes = self.grid.apply(self.grid.stage_derivative, increments)
         return slopes / self.pace[1:].to(slopes.dtype).unsqueeze(-1)
+
+    def attainable(self, tolerance: Tensor, sample: Sample) -> Tensor:
+        return tolerance
 
     def settle(self, increments: Tensor, sample: Sample) -> Sample:
         # Unlike the G that was measured, this one is free of the stiff modes' iteration error.
@@ -49,14 +57,20 @@ class DenseRadau(Radau):
     def __init__(self, sampler: Sampler, grid: Collocation, z: Tensor, matrix: Tensor) -> None:
         super().__init__(sampler, grid)
         rows, n = z.shape
-        self._coupled = grid.stages * n * rows ** (1 / 3) <= COUPLED_UNKNOWNS
-        self._kinks = Kinks(sampler.problem, grid.nodes)
+        self._small = grid.stages * n * rows ** (1 / 3) <= COUPLED_UNKNOWNS
         self._start = self._latest = matrix
-        self._unit = torch.eye(n if self._coupled else grid.stages, dtype=z.dtype, device=z.device)
+        self._modes = matrix, Spectrum(matrix, sampler.symmetric)
+        #: Whether ∇G has been the same everywhere so far, as it is for a quadratic.
+        self._constant = not self._kinks.present
+        self._chosen, self._spread = grid.thinned(MATRICES_PER_STEP)
+
+    def _spectrum(self, matrix: Tensor) -> Spectrum:
+        if matrix is not self._modes[0] and not self._constant:
+            self._modes = matrix, Spectrum(matrix, self.sampler.symmetric)
+        return self._modes[1]
 
     def predict(self, request: Request, tolerance: Tensor) -> tuple[Tensor, Tensor]:
-        h, drift = request.h, request.start.drift
-        spectrum = Spectrum(self._start, self.sampler.symmetric)
+        h, drift, spectrum = request.h, request.start.drift, self._spectrum(self._start)
         if self._kinks.present:
             moves = spectrum.relax(drift, self._kinks.shares * h, self._kinks.entries)
             h = h * self._kinks.share(request.z, moves, tolerance)
@@ -67,36 +81,26 @@ class DenseRadau(Radau):
         return h, spectrum.relax(drift, unit * rise[1:])
 
     def linearise(self, points: Tensor) -> Sample:
-        sample = self.sampler(points, points if self._coupled else points[self._middle])
+        coupled = self._small and not self._constant
+        sample = self.sampler(points, points[self._chosen if coupled else self._middle])
         assert sample.matrices is not None
         self._latest = sample.matrices[-1]
-        if self._coupled:
-            self._factorise(sample.matrices)
+        if coupled:
+            self._solve = coupled_solver(
+                self._derivative, self.grid.apply(self._spread, sample.matrices)
+            )
         else:
-            self._spectrum = Spectrum(self._latest, self.sampler.symmetric)
-            blocks = self._spectrum.values[..., None, None] * self._unit
-            self._inverses = torch.linalg.inv_ex(blocks + self._derivative.unsqueeze(1)).inverse
+            self._constant = self._constant and torch.allclose(self._latest, self._start, SAME, 0.0)
+            self._solve = self._spectrum(self._latest).sylvester_solver(self._derivative)
         return sample
 
-    def _factorise(self, matrices: Tensor) -> None:
-        stages, rows, n, _ = matrices.shape
-        whole = matrices.new_zeros(rows, stages, n, stages, n)
-        whole.diagonal(0, 2, 4).copy_(self._derivative.unsqueeze(-1))
-        whole.diagonal(0, 1, 3).add_(matrices.permute(1, 2, 3, 0))
-        # The transpose is in LAPACK's layout already.
-        self._factors = torch.linalg.lu_factor_ex(whole.view(rows, stages * n, -1).mT)[:2]
-
     def correct(self, increments: Tensor, sample: Sample, tolerance: Tensor) -> Tensor:
-        residual = (-sample.drift - self._velocity(increments)).transpose(0, 1)
-        if self._coupled:
-            flat = residual.reshape(len(residual), -1, 1)
-            solution = torch.linalg.lu_solve(*self._factors, flat, adjoint=True)
-            return solution.view_as(residual).transpose(0, 1)
-        modes = self._spectrum.to_modes(residual).mT.unsqueeze(-1)
-        return self._spectrum.from_modes((self._inverses @ modes).squeeze(-1).mT).transpose(0, 1)
+        residual = -sample.drift - self._velocity(increments)
+        return self._solve(residual.transpose(0, 1)).transpose(0, 1)
 
     def accept(self, rows: Tensor) -> None:
-        self._start = torch.where(rows[:, None, None], self._latest, self._start)
+        mixed = torch.where(rows[:, None, None], self._latest, self._start)
+        self._start = self._latest if rows.all() else mixed
 
 
 class KrylovRadau(Radau):
@@ -114,9 +118,14 @@ class KrylovRadau(Radau):
         self.pace = request.h.expand(self.grid.stages + 1, -1)
         self._live = request.live
         self._record(request.z[None])
-        return request.h, self._solve(
-            -request.start.drift.expand(self.grid.stages, -1, -1), tolerance
-        )
+        grid, h = self.grid, request.h
+        increments = self._solve(-request.start.drift.expand(grid.stages, -1, -1), tolerance)
+        if not self._kinks.present:
+            return h, increments
+        moves = grid.at(self._kinks.shares, increments[..., self._kinks.entries])
+        share = self._kinks.share(request.z, moves, tolerance)
+        self.pace = self.pace * share
+        return h * share, grid.at(grid.nodes[1:, None] * share, increments)
 
     def _record(self, point: Tensor) -> None:
         self._jacobian = self.sampler.jacobian(point.expand(self.grid.stages, -1, -1).clone())
@@ -135,7 +144,7 @@ class KrylovRadau(Radau):
         # The error of a solve is at most its residual over the shift.
         enough = KRYLOV_SHARE * shifts.abs() * b.shape[-1] / norm(1 / tolerance)
         rtol = (enough / norm(b.abs())).nan_to_num(1.0).clamp(KRYLOV_RTOL, 0.1)
-        x = solve_shifted(self._jacobian, shifts, b, rtol.to(residual.dtype), KRYLOV_LIMIT)
+        x = solve_shifted(self._jacobian, shifts, b, rtol.to(residual.dtype), krylov_limit(b))
         return self.grid.apply(self._out, x).real
 
     def accept(self, rows: Tensor) -> None:

@@ -47,14 +47,11 @@ class Measured(NamedTuple):
 
 def locate(piece: Piece, readings: Tensor) -> Points:
     """Return the points of a step at which the clock has the given readings (points, rows)."""
-    grid, dtype = piece.grid, piece.z.dtype
+    grid = piece.grid
     weights = grid.weights(grid.invert(piece.readings, readings))
     slopes = weights @ grid.derivative
     slopes = slopes / (slopes * piece.readings.T).sum(-1, keepdim=True)
-    both = torch.cat([weights, slopes])[..., 1:].to(dtype)
-    moves, tangents = (
-        (both.transpose(0, 1) @ piece.increments.transpose(0, 1)).transpose(0, 1).chunk(2)
-    )
+    moves, tangents = grid.combine(torch.cat([weights, slopes]), piece.increments).chunk(2)
     return Points(readings, piece.z + moves, tangents)
 
 
@@ -105,7 +102,6 @@ class AtSteps:
     def __init__(self, clock: Clock, z: Tensor) -> None:
         self._clock, self._parts = clock, [_fixed(clock.start[None], z)]
         self._latest = clock.start.new_full((1,), -math.inf)
-        self.outlasted = False
 
     def take(self, piece: Piece) -> None:
         """Keep some of the step's stages, and its end."""
@@ -124,8 +120,7 @@ class AtSteps:
         points = Points(*(torch.cat(column) for column in zip(*parts, strict=True)))
         t = self._clock.time(points.readings)[:, 0].cummax(0).values
         t = torch.maximum(t, self._latest)
-        keep = t.isfinite()
-        self.outlasted = self.outlasted or not keep.all()
+        keep = t.isfinite()  # A user's law may never get there.
         keep[:-1] &= (t[1:] > t[:-1]) | (t[:-1] == 0)
         self._latest = torch.cat([self._latest, t[keep]])[-1:]
         return t[keep], Points(*(part[keep] for part in points))

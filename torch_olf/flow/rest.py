@@ -13,7 +13,7 @@ from torch_olf.flow.dynamics import norm, wide
 NEAR, NEAR_FLOOR = 1e-2, 1e-6
 #: Chatter: the field turned around this often, and the law asked for this many e-folds of decay,
 #: while V did not even halve.
-REVERSALS, ASKED = 8, 5.0
+REVERSALS, ASKED = 24, 5.0
 #: A solver cannot tell times apart that differ by fewer units in the last place.
 TIME_ULPS = 16
 
@@ -23,7 +23,7 @@ class Rest:
 
     A finite-time field keeps its speed up to the solution, so a solver overshoots, turns around,
     and shrinks its steps for ever. How close it gets depends on tolerances that the field is not
-    told, so no fixed dead zone fits. A call at an earlier time starts the watch afresh.
+    told, so no fixed dead zone fits. An earlier time or a distant state starts the watch afresh.
     """
 
     def __init__(self, start_size: Tensor) -> None:
@@ -36,19 +36,20 @@ class Rest:
         size = norm(z) + self._start_size
         near = norm(step) <= NEAR * size + NEAR_FLOOR
         if not near.any():
+            self._previous = None
             return near
         tick, t = TIME_ULPS * torch.finfo(z.dtype).eps * wide(t).abs(), wide(t)
         if self._previous is None or self._previous.shape != step.shape:
             self._previous = step
             self._level, self._since = torch.full_like(V, math.inf), torch.zeros_like(V)
             self._reversals, self._resting = torch.zeros_like(V), torch.zeros_like(near)
-        earlier = t < self._since
-        afresh = near & (earlier | ((self._level > 2 * V) & ~self._resting))
-        turned = near & ((step * self._previous).sum(-1) < 0)
+        over = (t < self._since) | ~near
+        afresh = over | ((self._level > 2 * V) & ~self._resting)
+        turned = (step * self._previous).sum(-1) < 0
         self._previous = step.detach()
         self._level = torch.where(afresh, V, self._level)
         self._since = torch.where(afresh, t, self._since)
         self._reversals = (self._reversals + turned).masked_fill(afresh, 0)
         chatters = (self._reversals >= REVERSALS) & ((t - self._since + tick) * gain >= ASKED)
-        self._resting = (self._resting | (near & chatters)) & ~earlier
+        self._resting = (self._resting | chatters) & ~over
         return near & (self._resting | (tick * gain >= 1))

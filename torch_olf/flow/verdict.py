@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_olf.feedback import Gradient, Newton
 from torch_olf.flow import diagnosis
 from torch_olf.flow.dynamics import wide
+from torch_olf.flow.explicit import Explicit
 from torch_olf.flow.orbit import NOISE_FLOOR, Orbit
 from torch_olf.flow.recording import SCHEDULE_RTOL, Measured, on_schedule
 from torch_olf.flow.scales import scales_at
@@ -45,9 +46,9 @@ class Verdict:
         self.orbit, self.path = orbit, path
         self.dynamics, self.problem = orbit.sampler.dynamics, orbit.sampler.problem
         self.rounding = ROUNDING * orbit.here.noise
-        self.enough = orbit.goal.enough
+        self.enough, self.stuck = orbit.goal.enough, orbit.stalled | (orbit.here.V == 0)
         if tol is None:
-            eased = torch.where(orbit.stalled, ACCEPTABLE * self.enough, self.enough)
+            eased = torch.where(self.stuck, ACCEPTABLE * self.enough, self.enough)
             self.enough = torch.maximum(eased, self.rounding)
         self.late = ~on_schedule(path, torch.maximum(self.enough, self.rounding))
         # Only under Gradient can V rise, so elsewhere the last state is the best.
@@ -98,7 +99,7 @@ class Verdict:
                 Status.STALLED,
                 f"Rounding stops the flow at {size}, above tol. Use a larger tol, or float64.",
             )
-        if orbit.stalled[row] or orbit.here.V[row] == 0:
+        if self.stuck[row]:
             return self._stall(row, size)
         return self._unfinished(row, size)
 
@@ -142,6 +143,8 @@ class Verdict:
                 "The guarantee needs a smooth S with a gradient ∇V ≠ 0 wherever V > 0 (the "
                 f"Łojasiewicz or PL condition), and min_pl is {self.orbit.min_pl[row]:.3g}"
             )
+        if isinstance(self.orbit.method, Explicit):
+            cause += '. The flow may also be too stiff for this method: try method="implicit"'
         return Outcome(
             Status.STALLED,
             f"V stopped falling at {size}, so the law cannot be kept. {cause}. Start elsewhere, "

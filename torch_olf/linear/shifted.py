@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from torch_olf.linear.jacobian import Jacobian
-from torch_olf.linear.krylov import gmres
+from torch_olf.linear.krylov import Operator, gmres
 
 #: The most e-folds by which ``Spectrum.relax`` lets an unstable mode grow.
 MAX_GROWTH = 10.0
@@ -42,6 +40,32 @@ class Spectrum:
         shares = torch.where(exponents == 0, 1.0, torch.expm1(exponents) / exponents)
         return self.from_modes(-times * shares * self.to_modes(b[:, None]), entries).transpose(0, 1)
 
+    def sylvester_solver(self, D: Tensor) -> Operator:
+        """Return the map from R to the Y with DY + YAᵀ = R, for D (rows, points, points)."""
+        unit = torch.eye(D.shape[-1], dtype=D.dtype, device=D.device)
+        inverses = torch.linalg.inv_ex(self.values[..., None, None] * unit + D.unsqueeze(1)).inverse
+
+        def solve(R: Tensor) -> Tensor:
+            return self.from_modes((inverses @ self.to_modes(R).mT.unsqueeze(-1)).squeeze(-1).mT)
+
+        return solve
+
+
+def coupled_solver(D: Tensor, matrices: Tensor) -> Operator:
+    """Like ``Spectrum.sylvester_solver``, with one matrix per point: (points, rows, n, n)."""
+    points, rows, n, _ = matrices.shape
+    whole = matrices.new_zeros(rows, points, n, points, n)
+    whole.diagonal(0, 2, 4).copy_(D.unsqueeze(-1))
+    whole.diagonal(0, 1, 3).add_(matrices.permute(1, 2, 3, 0))
+    # The transpose is in LAPACK's layout already.
+    factors, pivots, _ = torch.linalg.lu_factor_ex(whole.view(rows, points * n, -1).mT)
+
+    def solve(R: Tensor) -> Tensor:
+        flat = torch.linalg.lu_solve(factors, pivots, R.reshape(rows, -1, 1), adjoint=True)
+        return flat.view(R.shape)
+
+    return solve
+
 
 def solve_shifted(
     jacobian: Jacobian, shifts: Tensor, b: Tensor, rtol: Tensor, limit: int
@@ -68,9 +92,7 @@ def solve_shifted(
     return as_complex(gmres(lambda v: as_real(apply(as_complex(v))), as_real(b), rtol, limit)[0])
 
 
-def _conjugate_orthogonal_gradients(
-    apply: Callable[[Tensor], Tensor], b: Tensor, rtol: Tensor, limit: int
-) -> Tensor:
+def _conjugate_orthogonal_gradients(apply: Operator, b: Tensor, rtol: Tensor, limit: int) -> Tensor:
     """Solve a complex symmetric system by van der Vorst and Melissen's short recurrence."""
     size = b.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(b.dtype).tiny)
     x, r = torch.zeros_like(b), b / size

@@ -26,6 +26,9 @@ from torch_olf.optim.tracking import Tracker
 _SMALLEST_UNIT = 1e-30
 #: A gradient this many units long becomes the unit, well before its square overflows.
 _MOST_UNITS = 1e12
+#: A limit that suits a model's head can wreck its body. So it is estimated anew when unfreezing
+#: adds this fraction to the entries that are trained.
+_NEWCOMERS = 0.1
 
 NOT_FINITE = (
     "The loss or a gradient is not finite, so the step was skipped: parameters and state are "
@@ -84,6 +87,9 @@ def new_memory(estimate: bool) -> dict[str, Any]:
     }
 
 
+# State that is made in inference mode could not be updated outside it.
+@torch.inference_mode(False)
+@torch.no_grad()
 def descend(
     groups: list[Group],
     state: dict[Tensor, Any],
@@ -107,13 +113,16 @@ def descend(
         if loss is not None:
             warn("no gradient", NO_GRADIENT)
         return None
-    reading = _read(work, memory, loss, slope_factor)
+    afresh = memory["sums"] is None or (memory["limit"]["estimate"] and _has_grown(work, state))
+    reading = _read(work, None if afresh else memory["sums"], loss, slope_factor)
     if not math.isfinite(reading.gradient_norm) or not math.isfinite(reading.loss or 0.0):
         warn("non-finite", NOT_FINITE)
         return None
     _warn_of_trouble(reading.loss, floor, clock, warn)
     if clock.V0 is None:
         clock.start(1.0)
+    if afresh:
+        _forget_directions(state, memory)
 
     limit, tracker = _learn(memory, reading, floor, clock, at_limit)
     decay = limit.decay(clock)
@@ -123,8 +132,7 @@ def descend(
     if guided and _top_lr(work) > 0:
         size = min(largest, tracker.step(plan, decay) / _top_lr(work))
     on_schedule = reading.loss is not None and tracker.keeps_up(plan)
-    limit.missed += not (guided and on_schedule)
-    limit.held = size < largest
+    limit.missed += not guided or tracker.has_lost(plan)
 
     if reading.gradient_norm > _MOST_UNITS * memory["unit"]:
         memory["unit"] = reading.gradient_norm
@@ -137,14 +145,28 @@ def descend(
     return Progress(reading.loss, V, on_schedule, reading.gradient_norm, size, largest)
 
 
+def _has_grown(work: Work, state: dict[Tensor, Any]) -> bool:
+    """Return whether so many parameters move for the first time that the limit says nothing."""
+    driven = (p for group, found in work if group["lr"] > 0 for p in found)
+    new = sum(p.numel() for p in driven if not state.get(p, {}).get("moved"))
+    return new > 0 and new > _NEWCOMERS * sum(p.numel() for p in state if state[p].get("moved"))
+
+
+def _forget_directions(state: dict[Tensor, Any], memory: dict[str, Any]) -> None:
+    """Start the moments, the slopes and the limit anew. V and the clock go on."""
+    state.clear()
+    memory.update(sums=None, limit=vars(Limit(memory["limit"]["estimate"])))
+    memory["tracker"]["slopes"] = 0
+
+
 def _read(
-    work: Work, memory: dict[str, Any], loss: Tensor | None, slope_factor: Tensor | None
+    work: Work, sums: Tensor | None, loss: Tensor | None, slope_factor: Tensor | None
 ) -> _Reading:
     """Bring all that the step depends on to the host, the same on every rank."""
     grads: list[Any] = [p.grad for _, parameters in work for p in parameters]
     norm = gradients.norm(grads)
     numbers = [norm, *(norm if x is None else x for x in (loss, slope_factor))]
-    numbers += _first_sums(work) if memory["sums"] is None else memory["sums"].unbind()
+    numbers += _first_sums(work) if sums is None else sums.unbind()
     measured, value, factor, *rest = distributed.average([gradients.gathered(numbers)])[0].tolist()
     return _Reading(
         None if loss is None else value,

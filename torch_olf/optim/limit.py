@@ -19,7 +19,7 @@ FIRST_TRAVEL = 0.04
 #: The first scale where the weights are all zero: Prodigy's own.
 SMALLEST_SCALE = 1e-6
 #: The scale may rise by this many e-folds per run. A faster rise saturates and kills units.
-GROWTH = 40.0
+GROWTH = 50.0
 #: It rises freely while a whole run of such steps would not gain the loss this many times over.
 PACE = 5.0
 #: Until then it runs ahead of the bound by this factor, so that even a short run starts on plan.
@@ -28,8 +28,9 @@ HEAD_START = 3.0
 BLIND_GROWTH = 0.1
 #: The steps that a run is taken to have when the law names no deadline, and at the least.
 USUAL_STEPS, FEWEST_STEPS = 500.0, 50.0
-#: With no deadline the limit falls as 1/√steps, once this many steps have missed the plan.
-PATIENCE = 100.0
+#: With no deadline the limit falls as a power of the steps that missed the plan, after this many.
+#: The power lies between 1/2 and 1, where noisy steps converge (Robbins and Monro, 1951).
+PATIENCE, DECAY_POWER = 20.0, 0.7
 #: After the deadline the decay stays in this range, and moves by this factor per step.
 OVERTIME_RANGE, OVERTIME_FACTOR = (1e-3, 0.3), 1.1
 #: The long average of gradients forgets at Prodigy's rate, √0.999.
@@ -49,8 +50,6 @@ class Limit:
     rate: float = 0.0
     missed: int = 0
     overtime: float = OVERTIME_RANGE[0]
-    #: Whether the law asked for less than the limit, which then has no reason to rise.
-    held: bool = False
 
     def start(self, weight_size: float, clock: Clock) -> None:
         """Set the first scale from the mean magnitude of the weights."""
@@ -64,7 +63,7 @@ class Limit:
             factor = OVERTIME_FACTOR if sums.slope > 0 else OVERTIME_FACTOR**-2
             self.overtime = min(max(self.overtime * factor, OVERTIME_RANGE[0]), OVERTIME_RANGE[1])
         self.gain += self.rate * (sums.gain - self.gain)
-        if self.estimate and sums.pull > 0 and not self.held:
+        if self.estimate and sums.pull > 0:
             self.scale = max(self.scale, self._raised(self.gain / sums.pull, reach, horizon(clock)))
 
     def _raised(self, bound: float, reach: float | None, steps: float) -> float:
@@ -82,7 +81,7 @@ class Limit:
             return self.overtime
         if math.isfinite(clock.deadline):
             return 1 - clock.t / clock.deadline
-        return (1 + self.missed / PATIENCE) ** -0.5 if self.estimate else 1.0
+        return (1 + self.missed / PATIENCE) ** -DECAY_POWER if self.estimate else 1.0
 
     def weigh(self, size: float) -> float:
         """Return the share of the long average that belongs to a step of this size."""

@@ -20,8 +20,8 @@ from torch_olf.optim.groups import Group
 
 #: Adam's, in units of the first gradient's norm.
 EPS = 1e-8
-#: Entries per pass. On a CPU all of a pass's tensors then stay in the cache, which halves the time.
-_CPU_ENTRIES = 2**15
+#: Entries per pass and thread. On a CPU the tensors of a pass then stay in the cache.
+_CPU_ENTRIES = 2**17
 #: Elsewhere kernel launches count, and the size only bounds the temporary memory.
 _DEVICE_ENTRIES = 2**24
 
@@ -92,6 +92,7 @@ def advance(
         if not state:
             state.update(_new_state(p, move.unit, estimate))
         _change_unit(state, move.unit)
+        state["moved"] |= bool(group["lr"] > 0)
         rates = _rates(state, group["betas"], move.weight)
         alike[p.device, p.dtype, rates] += _pieces(p, state)
     sums = [
@@ -147,6 +148,7 @@ def _new_state(p: Tensor, unit: float, estimate: bool) -> dict[str, Any]:
     x = _real(p.detach())
     wide = torch.promote_types(x.dtype, torch.float32)
     state = {
+        "moved": False,
         "unit": unit,
         "weights": (0.0, 0.0),
         "exp_avg": torch.empty_like(x, dtype=wide).copy_(_real(p.grad)).div_(unit),

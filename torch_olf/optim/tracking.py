@@ -14,9 +14,11 @@ GAIN = 1.0
 #: The true slope counts as at least this fraction of a batch's own, since noise can hide it.
 LEAST_SLOPE = 0.01
 #: A step is at most this many of Polyak's, (loss − floor)/slope, which on one batch is too timid.
-POLYAK_STEPS = 12.0
+POLYAK_STEPS = 20.0
 #: V is on schedule up to this multiple of the plan, plus this much of V₀, plus two standard errors.
 SLACK_FACTOR, SLACK = 1.25, 0.01
+#: Beyond this multiple of the plan, noise does not explain the distance.
+LOST_FACTOR = 2.0
 
 
 @dataclass
@@ -83,3 +85,7 @@ class Tracker:
         """Return whether V is on the plan, as far as batches can tell."""
         error = math.sqrt(self.variance * self.rate / 2)
         return SLACK_FACTOR * plan + SLACK + 2 * error >= self.V
+
+    def has_lost(self, plan: float) -> bool:
+        """Return whether the plan has run away from V, however small both are."""
+        return LOST_FACTOR * plan < self.V

@@ -1,7 +1,7 @@
 """Constrained training: OLFAdam with its defaults against Cooper at the best of a grid.
 
 python -m scripts.benchmarks.adversarial_cooper         time per step (under a minute)
-python -m scripts.benchmarks.adversarial_cooper --grid  loss and violation (about ten minutes)
+python -m scripts.benchmarks.adversarial_cooper --grid  loss and violation (about five minutes)
 """
 
 import argparse
@@ -17,8 +17,13 @@ from scripts.benchmarks.adversarial_tasks import CONSTRAINED
 
 SEEDS = range(3)
 FEASIBLE = 0.015
-PRIMAL_RATES = (3e-3, 1e-2, 3e-2)
-DUAL_RATES = (1e-4, 1e-3, 1e-2, 1e-1)
+PRIMAL_RATES = (1e-2, 3e-2)
+DUAL_RATES = {
+    "fairness": (3e-3, 1e-2, 3e-2),
+    "class_losses": (1e-3, 3e-3, 1e-2),
+    "activity_budget": (3e-7, 1e-6, 3e-6, 1e-5),
+    "margins": (3e-5, 1e-4, 3e-4, 1e-3),
+}
 
 
 def ours(task):
@@ -88,7 +93,7 @@ def quality():
     print("| Task | Loss | Violation | Cooper's loss | Violation | At rates | Loss ratio |")
     print("|---|---|---|---|---|---|---|")
     for make_task in CONSTRAINED:
-        grid = itertools.product(PRIMAL_RATES, DUAL_RATES)
+        grid = itertools.product(PRIMAL_RATES, DUAL_RATES[make_task.__name__])
         runs = [(*train(make_task, peer, *rates), rates) for rates in grid]
         best, missed, rates = min(runs, key=lambda run: (max(run[1], FEASIBLE), run[0]))
         loss, violation = train(make_task, ours)

@@ -1,5 +1,6 @@
 """The constrained tasks and the games of the adversarial benchmarks, on scikit-learn's tables."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -56,11 +57,7 @@ def digits():
 
 
 def mlp(*widths):
-    layers = [
-        part
-        for i, o in zip(widths, widths[1:], strict=False)
-        for part in (nn.Linear(i, o), nn.ReLU())
-    ]
+    layers = [part for i, o in itertools.pairwise(widths) for part in (nn.Linear(i, o), nn.ReLU())]
     return nn.Sequential(*layers[:-1])
 
 
@@ -167,7 +164,7 @@ def dirac_gan():
     return distance_game(point, critic, lambda: -F.softplus(point * critic).sum(), torch.zeros(2))
 
 
-def ring_gan(width=64, latent=8, spread=0.05, batch=128, steps=4000):
+def ring_gan(width=64, latent=8, spread=0.05, batch=128, steps=3000):
     """The non-saturating GAN on eight Gaussians, scored by the number of modes covered.
 
     A mode is covered when 1% of the samples lie within three standard deviations of it.

@@ -85,7 +85,8 @@ class OLFAdam(MinibatchOptimizer):
             penalty = constraints.penalty(seen)
             if torch.is_grad_enabled():
                 constraints.probe(seen)
-                observation.pooled_probes([*self._ledger, seen])
+                # Not with this one's: the earlier gradients may yet turn out to be cleared.
+                observation.pooled_probes(list(self._ledger))
         self._record(seen)
         return routing.lagrangian(self.param_groups, seen.losses, penalty)
 
@@ -93,7 +94,7 @@ class OLFAdam(MinibatchOptimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return what the closure returned."""
         returned, seen = self._collect(closure)
-        with torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad():
             snapshot = self._play(seen) if is_game(self.param_groups) else self._descend(seen)
         if snapshot is not None:
             self._clock.steps += 1
@@ -105,7 +106,7 @@ class OLFAdam(MinibatchOptimizer):
         return returned
 
     def _descend(self, seen: observation.Mean | None) -> Snapshot | None:
-        """Take a step on one loss. V adds each constraint's share of its violation to the loss's."""
+        """Take a step on one loss, whose V is then joined with the constraints'."""
         constraints = self._constraints()
         loss = None if seen is None else seen.losses[None]
         if seen is not None and seen.constraints:
@@ -132,10 +133,14 @@ class OLFAdam(MinibatchOptimizer):
     def _play(self, seen: observation.Mean | None) -> Snapshot | None:
         """Take a step of a game, in which V is ½|S|²."""
         constraints, clock = self._constraints(), self._clock
+        if all(p.grad is None for p in self._parameters()):
+            if seen is not None:
+                self._warn_once("no gradient", descent.NO_GRADIENT)
+            return None
         residual: Tensor | float = 0.0
         if seen is not None:
             values = [*seen.losses.values(), *seen.constraints.values()]
-            residual = _nan_unless_finite(values).double() + constraints.residual(seen)
+            residual = _nan_unless_finite(values).double() + constraints.coming_residual(seen)
         with bounds.free_gradients(self.param_groups):
             move = game.play(
                 self.param_groups,
@@ -146,14 +151,14 @@ class OLFAdam(MinibatchOptimizer):
                 hurry=constraints.behind(),
             )
         if move is None:
-            self._warn_once("non-finite", game.NOT_FINITE)
+            self._warn_once("non-finite", descent.NOT_FINITE)
             return None
         self._constrain(seen, move.steps)
         norm = math.hypot(move.stationarity, constraints.residual())
         V = 0.5 * norm * norm
         on_schedule = game.keeps_up(V, clock) and not constraints.behind()
         if clock.t >= clock.deadline and clock.V0:
-            self._warn_once("deadline", game.PAST_DEADLINE)
+            self._warn_once("deadline", descent.PAST_DEADLINE.format(deadline=clock.deadline))
         return self._snapshot(V, on_schedule, move.stationarity, _objective(seen))
 
     def _constrain(self, seen: observation.Mean | None, steps: list[float]) -> None:
@@ -200,7 +205,7 @@ class OLFAdam(MinibatchOptimizer):
         if self._clock.steps and is_game(self.param_groups) != is_game(self.param_groups[:-1]):
             raise ValueError(
                 'A group with "maximize" or "player" cannot join a run that began with one loss '
-                "to minimise, since a game has another V. Build a new optimizer with all the groups."
+                "to minimise: a game has another V. Build a new optimizer with all the groups."
             )
 
 

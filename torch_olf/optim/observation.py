@@ -174,7 +174,7 @@ def pooled_probes(observations: Sequence[Observation]) -> dict[Target, tuple[int
 
     Accumulation over many batches then keeps one sum, and not a gradient per batch.
     """
-    pool = observations[-1].probes
+    pool = observations[-1].probes if observations else {}
     for earlier in observations[:-1]:
         while earlier.probes:
             target, (count, totals) = earlier.probes.popitem()

@@ -1,11 +1,11 @@
 """The gain K of a multiplier, from how strongly its constraint c answers to it.
 
-    1/K = h/CORRECTION + CAUTION·|c|/price
+    1/K = h/correction + (CAUTION·|c| + NOISE·|Δc|)/(price + |λ|)
 
-h = step·∇cᵀP∇c is how far one step moves c per unit of multiplier, so the first term removes a
-fixed share of the excess per step. The price |∇loss|/|∇c| is the multiplier at which the constraint
-pulls as hard as the objective. The second term keeps K·e below it, so that neither noise nor a
-violation that takes long to remove can drown the objective. Both are free of the problem's units.
+h = step·∇cᵀP∇c is how far one step moves c per unit of multiplier. The price |∇loss|/|∇c| is the
+multiplier at which the constraint pulls as hard as the objective. The second term keeps K·e below
+it, so that neither noise nor a violation that takes long to remove can drown the objective. Neither
+term depends on the problem's units.
 """
 
 from __future__ import annotations
@@ -17,9 +17,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-#: The share of the excess that a step removes. With Adam's momentum, 1 is the edge of stability.
-CORRECTION = 0.3
-CAUTION = 1.0
+#: The values are from a sweep over networks, linear programs and quadratic programs.
+CAUTION = 1.5
+NOISE = 4.0
+#: λ counts towards the price up to this many prices. It can grow exponentially that far, and then
+#: only linearly, so a constraint that cannot be met does not overflow.
+COMPOUND = 10.0
 #: Up to this many entries each have a gain of their own. Longer constraints share one.
 SEPARATE_ENTRIES = 16
 #: The weight of a new measurement against the earlier ones.
@@ -27,6 +30,10 @@ REFRESH = 0.3
 #: A value this many times the usual one lowers the gain at once. Smaller ones do not, since a
 #: gain that depends on the value it multiplies would bias the multiplier.
 OUTLIER = 5.0
+#: The weight looks ahead by this share of the momentum's lag, or parameters and λ would cycle.
+LEAD = 0.5
+#: It does not once |Δc| is this share of |c|. Pure noise gives 1.4.
+ROUGH = 0.67
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,25 @@ class Slope:
     against: float
 
 
+@dataclass(frozen=True)
+class Drive:
+    """How the parameters are moving.
+
+    Attributes:
+        step: Their step, over the share of the excess that a step may correct.
+        pace: Their step as a share of its usual size. Multipliers settle as it falls.
+        pull: The size of the objective's gradient.
+        lag: The steps by which momentum delays their answer.
+        horizon: The length of the run in steps, as far as it is known.
+    """
+
+    step: float
+    pace: float
+    pull: float
+    lag: float
+    horizon: float
+
+
 class Gains:
     """The gains of one constraint's parts, acting on plain data in the optimizer's memory."""
 
@@ -58,7 +84,8 @@ class Gains:
             "probed": [-1] * parts,
             "slopes": [None] * parts,
             "response": like.new_full((parts,), math.inf),
-            **{name: like.new_zeros(parts) for name in ("norm", "size", "gain")},
+            "norm": like.new_ones(parts),
+            **{name: like.new_zeros(parts) for name in ("size", "noise", "gain")},
         }
 
     @property
@@ -66,10 +93,9 @@ class Gains:
         """How many gains there are."""
         return len(self.state["probed"])
 
-    def of(self, entries: Tensor | None) -> Tensor:
-        """Return K, in a shape that broadcasts against the entries."""
-        gain = self.state["gain"]
-        return gain if entries is None or self.parts == 1 else gain[entries]
+    def spread(self, by_part: Tensor, entries: Tensor | None) -> Tensor:
+        """Return one number per part in a shape that broadcasts against the entries."""
+        return by_part if entries is None or self.parts == 1 else by_part[entries]
 
     def learn(self, part: int, slope: Slope, coverage: float) -> None:
         """Take in a measurement, made on the share ``coverage`` of the constraint's entries."""
@@ -83,11 +109,27 @@ class Gains:
         self.state["response"][part] = coverage * reach * (square / against)
         self.state["norm"][part] = math.sqrt(square)
 
-    def retune(self, size: Tensor, step: float, pull: float, averaging: float) -> None:
-        """Set K from each part's |c| now, the parameters' step, and the objective's |∇loss|."""
+    def retune(self, size: Tensor, held: Tensor, drive: Drive, averaging: float) -> Tensor:
+        """Set K from each part's |c| and |λ|. Return the gain with which λ itself moves."""
         state = self.state
-        usual = torch.maximum(state["size"], size / OUTLIER)
+        usual = torch.maximum(state["size"], size / OUTLIER).add_(
+            state["noise"], alpha=NOISE / CAUTION
+        )
         state["size"].lerp_(size, averaging)
-        if step > 0 and pull > 0:
-            inverse = state["response"] * (step / CORRECTION)
-            state["gain"] = inverse.addcmul_(usual, state["norm"] * (CAUTION / pull)).reciprocal_()
+        if not (drive.step and drive.pull):
+            return torch.zeros_like(usual)
+        price = drive.pull / state["norm"]
+        caution = usual.div_(torch.minimum(held, COMPOUND * price).add_(price))
+        answer = state["response"] * drive.step
+        state["gain"] = _inverse(answer.add(caution, alpha=CAUTION))
+        return _inverse(answer.add_(caution, alpha=CAUTION / drive.pace))
+
+    def lead(self, drive: Drive) -> Tensor:
+        """Return the steps by which each part's excess is extrapolated, if it moves smoothly."""
+        rough = (self.state["noise"] / self.state["size"]).nan_to_num_(ROUGH).clamp_(max=ROUGH)
+        return torch.rsub(rough, LEAD * drive.lag, alpha=LEAD * drive.lag / ROUGH)
+
+
+def _inverse(tensor: Tensor) -> Tensor:
+    # A part that has not been measured, or is beyond the dtype's range, gets no gain.
+    return tensor.reciprocal_().nan_to_num_(0.0, 0.0)

@@ -16,10 +16,8 @@ from torch import Tensor
 #: Positions in a flattened constraint; None for all of them.
 Entries = Tensor | None
 
-#: Far above any multiplier that means something, while its square is finite in float32.
-LARGEST = 1e15
-#: A constraint's values are averaged over about 20 steps, or fewer where the law is faster.
-AVERAGING = 0.05
+#: Far above any multiplier that means something, and well within float32.
+LARGEST = 1e30
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ class Tick:
     @property
     def averaging(self) -> float:
         """The weight of this step in a running average."""
-        return max(AVERAGING, self.rate, 1 / (self.step + 1))
+        return max(self.rate, 1 / (self.step + 1))
 
 
 def pick(vector: Tensor, entries: Entries) -> Tensor:
@@ -57,7 +55,7 @@ class Multiplier:
     @staticmethod
     def new_state(kind: str, like: Tensor) -> dict[str, Any]:
         """Return the state of a constraint with the whole shape, dtype and device of ``like``."""
-        vectors = ("value", "first", "excess", "average")
+        vectors = ("value", "first", "excess", "forecast", "average")
         return {
             "kind": kind,
             "shape": list(like.shape),
@@ -72,7 +70,7 @@ class Multiplier:
         It is the last step's where there is one, since a weight that depends on this batch would
         penalise the constraint's variance too. An entry that comes rarely needs its value now.
         """
-        last = pick(self.state["excess"], entries)
+        last = pick(self.state["forecast"], entries)
         if self._all_seen_last_step(tick):
             return last
         visited = pick(self._visits(), entries)
@@ -95,35 +93,51 @@ class Multiplier:
         return values.clamp_min(0) if self.is_inequality else values
 
     def advance(
-        self, entries: Entries, values: Tensor, gain: Tensor, tick: Tick, pace: float
-    ) -> None:
-        """Take in a step's values, and move λ at ``pace`` times the law's rate."""
+        self,
+        entries: Entries,
+        values: Tensor,
+        margin: Tensor,
+        lead: Tensor,
+        gain: Tensor,
+        tick: Tick,
+    ) -> Tensor:
+        """Take in a step's values and move λ, aiming ``margin`` below zero.
+
+        The next weight will use e as it should be ``lead`` steps on. Return each entry's change
+        since the last step, or zero if that step did not see it.
+        """
         state = self.state
+        last = pick(state["excess"], entries)
         if entries is None and self._all_seen_last_step(tick):
             state["average"].lerp_(values, tick.averaging)
-            state["excess"] = torch.sub(values, state["first"], alpha=tick.allowance)
-            state["value"] = self.weight(None, state["excess"], gain, tick.rate * pace)
-            state["visited"] = tick.step
-            return
+            excess = torch.sub(values, state["first"], alpha=tick.allowance).add_(margin)
+            value = self.weight(None, excess, gain, tick.rate)
+            change = excess - last
+            forecast = excess.addcmul(lead, change)
+            state.update(excess=excess, forecast=forecast, value=value, visited=tick.step)
+            return change
         visits = self._visits()
         visited = pick(visits, entries)
+        is_new, gap = visited < 0, (tick.step - visited).to(values.dtype)
         # A rare visit makes up for the steps that it missed, up to one whole correction.
-        gap = (tick.step - visited).to(values.dtype)
-        share = (gap * tick.averaging).clamp_(max=1.0).masked_fill_(visited < 0, 1.0)
+        share = (gap * tick.rate).clamp_(max=1.0)
         first = self._first(entries, values, visited)
-        excess = torch.sub(values, first, alpha=tick.allowance)
-        changes = {
+        excess = torch.sub(values, first, alpha=tick.allowance).add_(margin)
+        change = (excess - last).masked_fill_(is_new | (gap > 1), 0.0)
+        updates = {
+            "forecast": excess.addcmul(lead, change),
             "first": first,
             "excess": excess,
-            "average": pick(state["average"], entries).lerp(values, share),
-            "value": self.weight(entries, excess * (gap * tick.rate).clamp_(max=1.0), gain, pace),
+            "average": pick(state["average"], entries).lerp(values, share.masked_fill(is_new, 1)),
+            "value": self.weight(entries, excess * share, gain),
         }
         if entries is None:
-            state.update(changes, visited=tick.step)
-            return
-        for name, change in changes.items():
-            state[name].index_copy_(0, entries, change)
-        state["visited"] = visits.index_fill_(0, entries, tick.step)
+            state.update(updates, visited=tick.step)
+        else:
+            for name, update in updates.items():
+                state[name].index_copy_(0, entries, update)
+            state["visited"] = visits.index_fill_(0, entries, tick.step)
+        return change
 
     def _all_seen_last_step(self, tick: Tick) -> bool:
         visited = self.state["visited"]

@@ -21,7 +21,7 @@ INTERVAL = 5
 #: It is not zero, so that there is a measurement when nothing acts yet.
 IDLE = 1e-3
 #: The size of gradient that is assumed where there has been none at all.
-SEED = 1e-6
+SEED = 1.0
 _GOLDEN = 0.6180339887
 
 #: Gives √v, by which a step divides a parameter's gradient, or None before its first step.
@@ -59,18 +59,19 @@ def norm(gradients: Sequence[Tensor]) -> float:
 def slope(
     groups: Sequence[Group],
     steps: Sequence[float],
+    rms: Rms,
     gradients: Sequence[Tensor],
     length: float,
-    rms: Rms,
 ) -> Slope:
     """Return the sums for the gradient along a direction of the given ``length``.
 
     ``steps`` has each group's step.
     """
-    owners = [(g, step) for g, step in zip(groups, steps, strict=True) for _ in routing.trained(g)]
+    shares = [step / (max(steps) or 1.0) or IDLE for step in steps]
+    owners = [(g, s) for g, s in zip(groups, shares, strict=True) for _ in routing.trained(g)]
     parameters = [p for group in groups for p in routing.trained(group)]
     rows = []
-    for (group, step), p, G in zip(owners, parameters, gradients, strict=True):
+    for (group, share), p, G in zip(owners, parameters, gradients, strict=True):
         G = G.abs().double()
         scale = rms(group, p)
         scale = torch.zeros_like(G) if scale is None else scale
@@ -79,7 +80,7 @@ def slope(
             if group["bounds"] is not None:
                 G = torch.where(bounds.blocked(group, p, p.grad), G * IDLE, G)
         total = G.sum()
-        rows.append(torch.stack([G.square().sum(), total * step, (G * scale).sum(), total]))
+        rows.append(torch.stack([G.square().sum(), total * share, (G * scale).sum(), total]))
     square, reach, against, total = _total(rows).tolist()
     return Slope(square / length**2, reach / length, (against or SEED * total) / length)
 

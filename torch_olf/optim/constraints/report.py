@@ -13,7 +13,7 @@ from torch_olf.results import labels
 
 
 def extended(snapshot: Snapshot, standings: Mapping[Key, Standing]) -> Snapshot:
-    """Return the snapshot with each block's and each named constraint's violation and multiplier."""
+    """Return the snapshot with the violations by block and by name, and the multipliers."""
     if not standings:
         return snapshot
     residuals, multipliers = dict(snapshot.residuals), {}

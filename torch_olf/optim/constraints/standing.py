@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from torch_olf.optim.constraints.multiplier import Tick
+import torch
+from torch import Tensor
+
+from torch_olf.optim.constraints.multiplier import Multiplier, Tick
 
 #: A violation is real beyond this many standard errors of its running average,
 SIGNIFICANCE = 3.0
@@ -19,10 +21,11 @@ GROWTH = 1.5
 #: once that has lasted this share of the run, and this many steps if no deadline comes first.
 PATIENCE = 0.4
 PATIENCE_STEPS = 300
+#: At the deadline fewer steps will do, but no verdict rests on a handful.
+LAST_PATIENCE_STEPS = 30
 
 
-@dataclass(frozen=True)
-class Standing:
+class Standing(NamedTuple):
     """One constraint after a step. All but ``multiplier`` are norms over its entries.
 
     Attributes:
@@ -47,12 +50,23 @@ def new_state() -> dict[str, Any]:
     return {"scale": 0.0, "variance": 0.0, "stall": None}
 
 
-def judge(state: dict[str, Any], norms: list[float], tick: Tick, last: bool) -> Standing:
+def norms(multiplier: Multiplier, change: Tensor) -> Tensor:
+    """Return the five numbers that ``judge`` takes, still on the device."""
+    average, value = multiplier.state["average"], multiplier.state["value"]
+    residual = torch.maximum(average, -value) if multiplier.is_inequality else average
+    vectors = [multiplier.violation(average), residual, value, average, change]
+    found = list(torch._foreach_norm(vectors, 2, torch.float64))
+    if len(value) == 1:
+        found[2] = value[0].double()
+    return torch.stack(found)
+
+
+def judge(state: dict[str, Any], found: list[float], tick: Tick, last: bool) -> Standing:
     """Update a constraint's record from a step's norms. ``last`` marks the deadline."""
-    violation, residual, multiplier, size, surprise = norms
+    violation, residual, multiplier, size, change = found
     state["scale"] = scale = max(state["scale"], size)
     if tick.step:
-        state["variance"] += tick.averaging * (surprise * surprise - state["variance"])
+        state["variance"] += tick.averaging * (change * change / 2 - state["variance"])
     error = math.sqrt(state["variance"] * tick.averaging / 2)
     behind = violation > scale * max(tick.allowance, RESOLUTION) + SIGNIFICANCE * error
     stall = state["stall"]
@@ -61,7 +75,7 @@ def judge(state: dict[str, Any], norms: list[float], tick: Tick, last: bool) -> 
         state["stall"] = stall
     waited = tick.step - stall["step"]
     hopeless = (
-        waited > max(PATIENCE * tick.step, 0 if last else PATIENCE_STEPS)
+        waited > max(PATIENCE * tick.step, LAST_PATIENCE_STEPS if last else PATIENCE_STEPS)
         and abs(multiplier) >= GROWTH * stall["multiplier"]
     )
     if not behind:

@@ -1,8 +1,9 @@
-"""The numbers that set a game's step: from the law, and from how far each player has travelled.
+"""The numbers that set a game's step: from the law, and from how each player has moved.
 
-A player's step is REACH·radius/√n, where the radius is its largest distance from the start and n
-counts the steps taken at that radius. This is the "distance over gradients" estimate of Ivgi, Hinder
-and Carmon, with the weights of Khaled, Mishchenko and Jin's DoWG.
+A player's step is REACH·radius/√n, where the radius is its largest distance from the start. This is
+the "distance over gradients" estimate of Ivgi, Hinder and Carmon. Damping costs progress, so each
+player gets as much as its motion shows that it needs. The constants are from a sweep over bilinear
+games, GANs and group-robust training.
 """
 
 from __future__ import annotations
@@ -10,7 +11,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,52 +20,84 @@ from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group
 
 #: Below 1, or a random walk would lengthen its own steps.
-REACH = 0.5
+REACH = 0.8
 #: The first radius, as a share of the size of the player's parameters.
 FIRST_RADIUS = 0.03
 #: The size assumed for parameters that start at zero and have no bounds.
 UNKNOWN_SIZE = 0.1
-#: n is at least this share of the run, or this many steps: the radius must not outgrow the game.
-CAUTIOUS_SHARE = 0.03
-CAUTIOUS_STEPS = 100
-#: Each step moves by up to this factor towards the players' mean. A GAN loses modes when either
-#: side is much the faster, while variables in different units must keep different steps.
-SOLIDARITY = 3.0
-#: The anchor averages over the last 1/ANCHOR of the run, and pulls at the rate at which it follows.
-ANCHOR = 4.0
-#: Limits on those two rates, which bind in the first steps.
-FASTEST_FOLLOW = 0.2
-HARDEST_PULL = 0.1
+#: n starts at this share of the run, up to a limit: only a short run needs a bold start.
+CAUTIOUS_SHARE, CAUTIOUS_STEPS = 0.01, 100
+#: A player's step moves towards the players' mean, by at most these factors. A GAN loses modes when
+#: either side is much the faster, while variables in different units need different steps.
+SLOWER, FASTER = 3.0, 1.5
+#: The run stands still when V is below the plan by this share.
+LEAD = 0.1
 #: The step falls linearly to zero over this share of the time to the deadline.
-LANDING = 0.25
+LANDING = 0.6
 #: The share of the step that is left after the deadline.
 AFTERWARDS = 0.01
-#: The radius grows as a power of time: below the first the run has settled, above the second not.
-SETTLED, DRIFTING = 0.1, 0.25
+#: With no deadline, a cycle is calmed once |S| should have fallen a hundredfold, but not before
+#: this many steps.
+FEWEST_STEPS = 200
+
+#: The anchor averages over the last 1/ANCHOR of the run, and over at least 5 steps.
+ANCHOR, FASTEST_FOLLOW = 4.0, 0.2
+#: The pull on a player that circles its anchor, in units of the anchor's own rate, and its limit.
+PULL, HARDEST_PULL = 1.5, 0.1
+#: Every player gets this pull at first, fading over a share of the run, up to a limit in steps.
+#: An untrained GAN circles while its weights drift, and must not commit to modes until that ends.
+OPENING_PULL, OPENING_SHARE, OPENING_STEPS = 0.045, 0.2, 500
+#: The share of the offset from the anchor that persists: 0 in a cycle, ½ in a random walk and 1 in
+#: a drift. The pull is whole below the first of these, and gone above the second.
+CIRCLING, DRIFTING = 0.1, 0.3
+#: The optimism under pure noise, and its rise with the correlation of successive gradients. That is
+#: positive in a rotation, and negative in a narrow valley, where optimism would destabilise.
+OPTIMISM, OPTIMISM_RISE = 0.4, 2.0
+#: That correlation is averaged over about 20 steps.
+AVERAGING = 0.05
+
+
+@dataclass(frozen=True)
+class Motion:
+    """Sums of squares over one player's parameters, and their number.
+
+    Attributes:
+        gradient: Of g.
+        change: Of Δg.
+        distance: Of z − z₀.
+        offset: Of z − z̄.
+        drift: Of the running average of z − z̄.
+    """
+
+    gradient: float
+    change: float
+    distance: float
+    offset: float
+    drift: float
+    size: int
 
 
 @dataclass(frozen=True)
 class Pace:
-    """The coefficients of one step.
+    """What the law asks of all the players in one step.
 
     Attributes:
-        throttle: 1 unless V is ahead of the plan. Everything else is already multiplied by it.
-        share: The throttle, times the fall towards the deadline.
-        steps: Each player's estimated step.
+        throttle: 1 unless V is ahead of the plan. The other rates are already multiplied by it.
+        landing: The step's fall towards the deadline.
+        calm: What is left of the step of a player that only circles, if there is no deadline.
+        n: The count of steps in the estimate of the step.
         follow: The share of the way to the parameters that the anchor moves.
-        pull: The share of the way to the anchor that the parameters move.
+        opening: The pull that every player gets early in the run.
+        settle: The pull that ends a cycle on its anchor, where the noise has been averaged out.
     """
 
     throttle: float
-    share: float
-    steps: dict[str, float]
+    landing: float
+    calm: float
+    n: float
     follow: float
-    pull: float
-
-
-def new_memory() -> dict[str, Any]:
-    """Return the memory at the start of a run."""
-    return {"players": {}, "n": 0.0, "growth": 0.0}
+    opening: float
+    settle: float
 
 
 def player(group: Group) -> str:
@@ -73,62 +105,77 @@ def player(group: Group) -> str:
     return f"{group['player']}/{'max' if group['maximize'] else 'min'}"
 
 
-def enrol(memory: dict[str, Any], group: Group, parameters: Sequence[Tensor]) -> None:
-    """Give the group's player its first radius, unless it has one."""
-    if player(group) in memory["players"]:
-        return
+def new_record(group: Group, parameters: Sequence[Tensor]) -> dict[str, float]:
+    """Return what is remembered of a player, at its first step."""
     count = sum(p.numel() for p in parameters)
-    size = math.sqrt(float(sum(p.double().square().sum() for p in parameters)) / count)
+    size = math.hypot(*(float(p.double().norm()) for p in parameters)) / math.sqrt(count)
     if not size and group["bounds"] is not None:
         lower, upper = bounds.limits(group, parameters[0])
         size = min(float(torch.mean(upper - lower)), 1.0)
-    memory["players"][player(group)] = {"radius": FIRST_RADIUS * (size or UNKNOWN_SIZE), "n": 0.0}
+    averages = dict.fromkeys(("gradient", "change", "offset", "circling"), 0.0)
+    return {"radius": FIRST_RADIUS * (size or UNKNOWN_SIZE), "unit": 0.0, **averages}
 
 
 def throttle(V: float, plan: float) -> float:
-    """Return the share of a full step: 1 at or behind the plan, and 0 from half of it down."""
-    return 1.0 if plan <= V else max(2 * V / plan - 1, 0.0)
+    """Return the share of a full step: 1 at or behind the plan, and 0 once V is ``LEAD`` ahead."""
+    return 1.0 if plan <= V else max(1 - (1 - V / plan) / LEAD, 0.0)
 
 
-def advance(
-    memory: dict[str, Any], clock: Clock, throttle: float, distances: Mapping[str, float]
-) -> Pace:
-    """Count one step, at the players' present distances from their starts."""
+def pace(clock: Clock, throttle: float, played: float) -> Pace:
+    """Return the rates of the next step, when the throttles so far add up to ``played``."""
     horizon = clock.deadline / clock.dt
-    left = horizon - clock.steps
-    landing = 1.0 if horizon == math.inf else min(left / (LANDING * horizon or 1.0), 1.0)
-    landing = max(landing, 0.0) or AFTERWARDS
-    memory["n"] += throttle
-    follow = min(ANCHOR / max(memory["n"], 1.0), FASTEST_FOLLOW) * throttle
-    memory["growth"] *= 1 - follow * landing
-    steps = {}
-    for name, distance in distances.items():
-        record = memory["players"][name]
-        growth = max(distance / record["radius"], 1.0)
-        record["radius"] *= growth
-        record["n"] = record["n"] / growth**2 + throttle
-        memory["growth"] += math.log(growth) / len(distances)
-        n = max(record["n"], min(CAUTIOUS_SHARE * horizon, CAUTIOUS_STEPS), 1.0)
-        steps[name] = REACH * record["radius"] / math.sqrt(n)
-    share = throttle * landing
-    pull = max(min(follow, HARDEST_PULL), throttle * _averaging_pull(memory, horizon, left))
-    return Pace(throttle, share, {k: s * share for k, s in _together(steps).items()}, follow, pull)
-
-
-def _together(steps: Mapping[str, float]) -> dict[str, float]:
-    mean = math.exp(sum(map(math.log, steps.values())) / max(len(steps), 1))
-    return {k: min(max(mean, s / SOLIDARITY), s * SOLIDARITY) for k, s in steps.items()}
-
-
-def _averaging_pull(memory: dict[str, Any], horizon: float, left: float) -> float:
-    """Return the pull that ends a run on its anchor, where the noise has been averaged out.
-
-    A run that is still drifting, as networks are, gets none: its average lies behind it.
-    """
-    power = ANCHOR * memory["growth"]
-    settled = min(max((DRIFTING - power) / (DRIFTING - SETTLED), 0.0), 1.0)
-    if left <= 0:
-        return 0.0
+    left, calm = horizon - clock.steps, 1.0
     if horizon == math.inf:
-        return settled * min((memory["n"] / 4000) ** 4, 0.5)
-    return settled * min(10 / left * (1 - left / horizon) ** 8, 0.5)
+        due = float(clock.bound.time_to(clock.V0 or 0.0, 1e-4 * (clock.V0 or 0.0))) / clock.dt
+        landing, settle, calm = 1.0, 0.0, 1 / (1 + (clock.steps / max(due, FEWEST_STEPS)) ** 3)
+    elif left > 0:
+        # A prescribed-time law's own gain, which is switched on in the last part of the run.
+        landing, settle = (
+            min(left / (LANDING * horizon), 1.0),
+            10 / left * (1 - left / horizon) ** 8,
+        )
+    else:
+        landing, settle = AFTERWARDS, math.inf
+    follow = min(ANCHOR / max(played, 1.0), FASTEST_FOLLOW)
+    n = max(played, min(CAUTIOUS_SHARE * horizon, CAUTIOUS_STEPS), 1.0)
+    opening = OPENING_PULL * max(1 - played / min(OPENING_SHARE * horizon or 1, OPENING_STEPS), 0)
+    rates = (throttle * rate for rate in (follow, opening, min(settle, 0.5)))
+    return Pace(throttle, landing, calm, n, *rates)
+
+
+def learn(record: dict[str, float], motion: Motion, pace: Pace) -> None:
+    """Take a step's motion into the player's record."""
+    record["unit"] = record["unit"] or math.sqrt(motion.gradient / motion.size)
+    record["radius"] = max(record["radius"], math.sqrt(motion.distance / motion.size))
+    record["gradient"] += AVERAGING * pace.throttle * (motion.gradient - record["gradient"])
+    record["change"] += AVERAGING * pace.throttle * (motion.change - record["change"])
+    record["offset"] += pace.follow * (motion.offset - record["offset"])
+    persistence = motion.drift / record["offset"] if record["offset"] else 1.0
+    record["circling"] = _within_0_and_1((DRIFTING - persistence) / (DRIFTING - CIRCLING))
+
+
+def steps(records: Mapping[str, Mapping[str, float]], pace: Pace) -> dict[str, float]:
+    """Return each player's step, before the throttle and the landing."""
+    own = {name: REACH * record["radius"] / math.sqrt(pace.n) for name, record in records.items()}
+    mean = math.exp(sum(map(math.log, own.values())) / max(len(own), 1))
+    return {
+        name: min(max(mean, step / SLOWER), step * FASTER) * pace.calm ** records[name]["circling"]
+        for name, step in own.items()
+    }
+
+
+def optimism(record: Mapping[str, float]) -> float:
+    """Return the weight of Δg in a player's direction."""
+    correlation = 1 - record["change"] / (2 * record["gradient"]) if record["gradient"] else 0.0
+    return _within_0_and_1(OPTIMISM + OPTIMISM_RISE * correlation)
+
+
+def pull(record: Mapping[str, float], pace: Pace) -> float:
+    """Return the share of the way to its anchor that a player moves."""
+    circling = record["circling"]
+    damping = min(pace.opening + circling * PULL * pace.follow, HARDEST_PULL)
+    return max(damping, circling * pace.settle)
+
+
+def _within_0_and_1(value: float) -> float:
+    return min(max(value, 0.0), 1.0)

@@ -160,7 +160,7 @@ class OLF(LawOptimizer):
                 system, constraints, start = self._begin(closure, x, memory, clock)
         level = next_level(system, self.feedback, start, clock)
         # Under constraints or in a game, negative curvature may belong to the solution.
-        watch = system.squares and not (constraints.size or is_game(self.param_groups))
+        watch = system.squares and system.box is None and not is_game(self.param_groups)
         landing = Landing(system, self.feedback, start, level, watch and not self._knows_concave)
         end = landing.run()
         clock.steps += 1
@@ -219,6 +219,8 @@ class OLF(LawOptimizer):
         else:
             level = math.inf if clock.V0 is None else clock.plan(1)
             system = Stationarity(closure, memory, constraints, level)
+        if memory.setdefault("V", system.name) != system.name:
+            raise ValueError(advice.other_lyapunov(memory["V"], system.name))
         start = system.start(call)
         if math.inf == start.V:
             raise _NotFinite("lyapunov" if isinstance(system, Custom) else "gradient")

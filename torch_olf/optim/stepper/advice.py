@@ -34,6 +34,14 @@ def missed(snapshot: Snapshot, stalled: bool) -> str:
     )
 
 
+def other_lyapunov(before: str, now: str) -> str:
+    """Return the error for a run whose V has changed its meaning."""
+    return (
+        f"This run's plan was made for V = {before}, and V is now {now}. Resume with the floor, "
+        "feedback and players of the saved run, or start a new optimizer."
+    )
+
+
 def not_finite(what: str, first: bool) -> str:
     """Return the error, at the first step, or else the warning for a NaN or inf."""
     if first:

@@ -164,7 +164,7 @@ class Closure:
                     allow_unused=True,
                 )
             # Reentrant checkpoints allow no other way.
-            for p in parameters:
+            for p in self.variables.parameters:
                 p.grad = None
             total.backward(retain_graph=keep)
             sign = 1.0

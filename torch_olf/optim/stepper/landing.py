@@ -32,8 +32,6 @@ POOR, GOOD = 0.25, 0.75
 EXACT = 0.02
 #: How much more a step asks of a merit whose fall did not bring V to the level.
 AMBITION = 4.0
-#: A step that lowers V by less than this share follows the flow closely, with a new basis.
-FINE_STEP = 0.05
 #: The noise holds while V stays within this factor of where it was measured.
 NOISE_RANGE = 100.0
 #: Within this factor of the noise, rounding may be why a step fails.
@@ -63,8 +61,7 @@ class Landing:
         spacing = SPACING_SHARE * (start.V / level - 1) if level > 0 else math.inf
         self._tolerance = min(TOLERANCE, max(spacing, 8 * system.closure.precision))
         self._radius = self._memory.get("radius") or self._first_radius()
-        reuse = level < (1 - FINE_STEP) * start.V and not isinstance(feedback, Gradient)
-        self._modeller = Modeller(system, len(start.z), reuse)
+        self._modeller = Modeller(system, feedback, start, level)
 
     def run(self) -> Point:
         """Return the state on the level, or else the best one that the work allowed."""

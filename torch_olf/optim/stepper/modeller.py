@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_olf.feedback import Feedback, Gradient, Newton
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.damped import reduced
 from torch_olf.linear.subspace import Subspace
@@ -18,13 +19,15 @@ from torch_olf.optim.stepper.system import Point, System
 DENSE_SIZE = 100
 #: The earlier steps that join a Lanczos basis, to make up for what its restart forgets.
 EARLIER_STEPS = 2
+#: A step that lowers V by less than this share follows the flow closely, with a new basis.
+FINE_STEP = 0.05
 #: A basis is used again while its prediction of S errs by less than this share of the change.
-MISMATCH = 0.3
+MISMATCH = 0.2
 #: The longest basis that is used again, and what a longer one is cut to.
 KEPT_BASIS = (20, 8)
 #: A solve aims below the level by another such level, but by no more than this factor, so that
 #: the damping has a choice of steps.
-MARGIN = 0.5
+MARGIN = 0.9
 #: The least share of V that one solve aims for. Beyond it the model seldom holds.
 DEEPEST = 1e-4
 #: A gap to a bound, or an entry of S, is negligible below this share of S's typical entry.
@@ -40,8 +43,16 @@ class Modeller:
             so takes fewer products.
     """
 
-    def __init__(self, system: System, size: int, reuse: bool) -> None:
-        self._system, self._memory, self._reuse = system, system.memory, reuse
+    def __init__(self, system: System, feedback: Feedback, start: Point, level: float) -> None:
+        self._system, self._memory = system, system.memory
+        size, fine, gradient = (
+            len(start.z),
+            level > (1 - FINE_STEP) * start.V,
+            isinstance(feedback, Gradient),
+        )
+        self._reuse = not (fine or gradient)
+        # HGD's direction is in every new basis. The other two need the solve itself.
+        self._deep = isinstance(feedback, Newton) or (fine and gradient)
         self._dense = size <= DENSE_SIZE
         self.careful = system.box is None or not system.squares
         if self._memory.get("size") != size:
@@ -63,7 +74,7 @@ class Modeller:
         else:
             space = Subspace(point.z, room)
         memory["basis"] = None
-        share = max(ratio * max(ratio, MARGIN), DEEPEST)
+        share = DEEPEST if self._deep else max(ratio * max(ratio, MARGIN), DEEPEST)
         return models.residual_model(linear, point, free, share, radius, space)
 
     def learn(self, model: Model, point: Point, trial: Point, change: Tensor) -> None:

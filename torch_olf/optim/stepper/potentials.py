@@ -38,7 +38,7 @@ class Excess(System):
     as it keeps falling. Where the floor is out of reach, they lead to the constrained minimum.
     """
 
-    squares = False
+    squares, name = False, "loss - floor"
 
     def __init__(
         self, closure: Closure, memory: dict[str, Any], constraints: Constraints, floor: float
@@ -151,7 +151,7 @@ class Excess(System):
 class Custom(System):
     """V = lyapunov(z), where z holds the flat parameters and then the multipliers."""
 
-    squares = False
+    squares, name = False, "lyapunov(z)"
 
     def __init__(
         self,

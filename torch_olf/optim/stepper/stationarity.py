@@ -28,7 +28,7 @@ class Stationarity(System):
     λ >= 0 is such a bound, so those of the parameters need no multipliers of their own.
     """
 
-    squares = True
+    squares, name = True, "½|S|²"
 
     def __init__(
         self, closure: Closure, memory: dict[str, Any], constraints: Constraints, level: float

@@ -57,6 +57,8 @@ class System(abc.ABC):
 
     #: Whether the merit is ½|S|².
     squares: bool
+    #: What V is, for messages and checkpoints.
+    name: str
 
     def __init__(self, closure: Closure, memory: dict[str, Any]) -> None:
         self.closure, self.memory = closure, memory

@@ -1,0 +1,56 @@
+"""Solve -u'' = π² sin(πx), u(0) = u(1) = 0 with a network whose loss falls by e at every step."""
+
+import math
+
+import torch
+from torch import nn
+
+import torch_olf as olf
+
+STEPS = 15
+
+x = torch.linspace(0, 1, 64, dtype=torch.float64)[:, None].requires_grad_()
+
+
+def network():
+    torch.manual_seed(0)
+    layers = nn.Linear(1, 20), nn.Tanh(), nn.Linear(20, 20), nn.Tanh(), nn.Linear(20, 1)
+    return nn.Sequential(*layers).double()
+
+
+def loss(model):
+    u = model(x)
+    (du,) = torch.autograd.grad(u.sum(), x, create_graph=True)
+    (ddu,) = torch.autograd.grad(du.sum(), x, create_graph=True)
+    residual = ddu + math.pi**2 * torch.sin(math.pi * x)
+    return residual.square().mean() + u[[0, -1]].square().sum()
+
+
+def report(name, model):
+    error = (model(x) - torch.sin(math.pi * x)).abs().max()
+    print(f"{name}: loss {loss(model).item():.1e}, largest error {error.item():.1e}")
+
+
+model = network()
+opt = olf.optim.OLF(model.parameters(), olf.Exponential(c=1.0), floor=0)
+for step in range(1, STEPS + 1):
+    opt.step(lambda: loss(model))
+    if step % 3 == 0:
+        print(f"step {step:2d}   V {opt.snapshot.V:.3e}   plan {opt.snapshot.plan:.3e}")
+report(f"OLF, {STEPS} steps", model)
+
+peer = network()
+lbfgs = torch.optim.LBFGS(
+    peer.parameters(), max_iter=300, tolerance_change=0, line_search_fn="strong_wolfe"
+)
+
+
+def closure():
+    lbfgs.zero_grad()
+    value = loss(peer)
+    value.backward()
+    return value
+
+
+lbfgs.step(closure)
+report("L-BFGS, 300 iterations", peer)

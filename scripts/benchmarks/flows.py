@@ -15,7 +15,7 @@ import torch_olf as olf
 from scripts.benchmarks import paper_problems
 
 RTOL, ATOL, TOL, EPS = 1e-9, 1e-12, 1e-6, 1e-6
-#: dopri5 is stopped after this many evaluations.
+#: A peer is stopped after this many evaluations.
 EVALUATION_LIMIT = 20_000
 REPEATS = 3
 

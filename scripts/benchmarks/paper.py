@@ -76,7 +76,9 @@ def main():
     file = parser.parse_args().figure
     torch.set_num_threads(1)
     print("Milliseconds, with the paper's in brackets.\n")
-    print(f"| Problem | Feedback | {' | '.join(LAWS)} | V / plan |\n|---|---|---|---|---|---|---|")
+    print(
+        f"| Problem | Feedback | {' | '.join(LAWS)} | Largest V / plan − 1 |\n|---|---|---|---|---|---|---|"
+    )
     paths = {}
     for (name, feedback), published in PAPER.items():
         problem, cells, ratios = PROBLEMS[name](), [name, feedback], []
@@ -85,8 +87,7 @@ def main():
             cells.append(f"{ours:.0f} ({theirs})")
             paths[name, feedback, label] = path
             ratios.append(path.V / path.plan)
-        least, most = torch.cat(ratios).aminmax()
-        print(f"| {' | '.join(cells)} | {least:.7g} to {most:.7g} |", flush=True)
+        print(f"| {' | '.join(cells)} | {torch.cat(ratios).max() - 1:.0e} |", flush=True)
     draw(paths, file)
     print(f"\nThe figures are in {file}.")
 

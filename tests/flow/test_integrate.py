@@ -121,7 +121,7 @@ def test_a_large_stiff_problem_is_integrated_without_a_matrix(odeint_calls):
     path = olf.integrate(problem, olf.PrescribedTime(1.0), t=times(1.0), tol=1e-6, rtol=1e-4)
     torch.testing.assert_close(path.V[:-2], path.plan[:-2], rtol=1e-4, atol=0)
     assert (path.result.x - 1).abs().max() < 1e-6
-    assert 0 < len(odeint_calls) < 8
+    assert 0 < len(odeint_calls) < path.result.steps / 2
     with pytest.raises(ValueError, match="krylov"):
         olf.integrate(problem, olf.Exponential(), linear_solver="dense")
 

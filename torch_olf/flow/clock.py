@@ -85,6 +85,8 @@ class IntegratedClock:
         elapsed = torch.zeros_like(V)
         for _ in range(MAX_PICARD):
             sigma = V if self._pole else rate(self.law, V, start + elapsed)
+            # Past a pole of the law, time would run backwards: the step must be rejected.
+            sigma = torch.where(sigma > 0, sigma, math.nan)
             previous, elapsed = elapsed, torch.linalg.solve(grid.stage_derivative, effort / sigma)
             allowed = rtol * (start + elapsed[grid.stages // 4])
             unsettled = (elapsed - previous).abs().amax(0) / allowed

@@ -52,6 +52,7 @@ class Piece(NamedTuple):
         rows: The rows that took the step.
         reach: The reading up to which the step counts.
         last: The rows whose orbit ends at ``reach``.
+        fall: The e-folds by which |S| fell.
     """
 
     grid: Collocation
@@ -61,6 +62,7 @@ class Piece(NamedTuple):
     rows: Tensor
     reach: Tensor
     last: Tensor
+    fall: Tensor
 
 
 class Goal(NamedTuple):
@@ -82,6 +84,7 @@ class Orbit:
         z: The state at the end of each row's last step.
         live: The rows that are still running. After the iteration, those that ran out of work.
         stalled: The rows in which V stopped falling.
+        clock_failed: The rows whose last attempt was rejected for its time alone.
         min_pl: The smallest |∇V|² / 2V met.
         least_m: Under ``Gradient``, the smallest SᵀJS / |S|² met, which m must not exceed.
     """
@@ -103,6 +106,7 @@ class Orbit:
         self.live = self.defined & ~self._arrived(start) & (self.reading < goal.reading)
         self.stalled = self.live & (steepness == 0)
         self.live = self.live & ~self.stalled
+        self.clock_failed = torch.zeros_like(self.live)
         self.steps = torch.zeros_like(start.V, dtype=torch.int64)
         self.min_pl = self.least_m = torch.full_like(start.V, math.inf)
         first = start._replace(V=start.V[None], drift=start.drift[None], slope=start.slope[None])
@@ -163,6 +167,8 @@ class Orbit:
             readings, late = self.clock.advance(
                 grid, self.reading, sample.V, effort, self._rtol + blur
             )
+            blamed = attempt.solved & (error <= 1) & ~(late <= 1)
+            self.clock_failed = torch.where(self.live, blamed, self.clock_failed)
             error = torch.maximum(error, late)
         return readings, (error + 0 * roots.sum(0)).nan_to_num(math.inf, math.inf)
 
@@ -207,7 +213,8 @@ class Orbit:
             self.live = self.live & ~last
         self.steps = self.steps + rows
         self._watch(sample, rows & (readings[1:] <= torch.minimum(reach, self.goal.reading)))
-        return Piece(grid, start, attempt.increments, readings, rows, reach, last)
+        fall = (sizes[0] / sizes[-1]).log().nan_to_num(0.0)
+        return Piece(grid, start, attempt.increments, readings, rows, reach, last, fall)
 
     def _watch(self, sample: Sample, met: Tensor) -> None:
         """Note the constants on which the guarantee rests, at the states that were ``met``."""

@@ -18,8 +18,8 @@ from torch_olf.problems.report import plain, read
 
 #: V is on schedule up to this share above the plan.
 SCHEDULE_RTOL = 1e-3
-#: Without ``t``: the points that are reported of each step.
-POINTS_PER_STEP = 5
+#: Without ``t``: the points that are reported of each step, and how many more per e-fold of |S|.
+POINTS_PER_STEP, POINTS_PER_FALL = 3, 3
 #: The corrections that may bring a measured V to its level.
 MAX_REFINEMENTS = 3
 #: The entries of the states that are measured in one pass, and the most states.
@@ -105,7 +105,8 @@ class AtSteps:
 
     def take(self, piece: Piece) -> None:
         """Keep some of the step's stages, and its end."""
-        stride = max(piece.grid.stages // POINTS_PER_STEP, 1)
+        count = POINTS_PER_STEP + POINTS_PER_FALL * max(float(piece.fall), 0.0)
+        stride = max(round(piece.grid.stages / count), 1)
         readings = piece.readings[stride:-1:stride]
         self._parts.append(
             locate(piece, torch.cat([readings[readings < piece.reach], piece.reach])[:, None])

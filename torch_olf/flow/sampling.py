@@ -102,7 +102,8 @@ class Sampler:
         matrices = None
         if linearise is not None:
             matrices = self._from_copies(drift, z, count + 1) if copies else self._dense(linearise)
-            matrices = matrices.reshape(-1, rows, n, n)
+            # They only steer an iteration, so a third derivative that does not exist is no fault.
+            matrices = matrices.reshape(-1, rows, n, n).nan_to_num(0.0, 0.0, 0.0)
         V = V.detach().view(-1, rows)[: count + 1].clamp(min=0)
         if S is None:
             size = norm(self.problem.assemble(self._track(points), False).detach()).view(-1, rows)

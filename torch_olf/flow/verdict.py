@@ -134,7 +134,9 @@ class Verdict:
                 f"The flow stopped at {size}, and the objective falls without limit along a "
                 "feasible ray from there. Add a bound or a constraint.",
             )
-        if isinstance(self.dynamics.feedback, Newton):
+        if self.orbit.clock_failed[row]:
+            cause = "The time cannot be integrated further, as at a pole or a pause of the law"
+        elif isinstance(self.dynamics.feedback, Newton):
             cause = "Newton needs an invertible Jacobian ∇S, and it is singular or jumps here"
         elif self.dynamics.custom is not None and self.orbit.here.V[row] == 0:
             cause = "lyapunov must be zero at the solutions only, and it has reached 0 here"

@@ -76,9 +76,8 @@ def main():
     file = parser.parse_args().figure
     torch.set_num_threads(1)
     print("Milliseconds, with the paper's in brackets.\n")
-    print(
-        f"| Problem | Feedback | {' | '.join(LAWS)} | Largest V / plan − 1 |\n|---|---|---|---|---|---|---|"
-    )
+    print(f"| Problem | Feedback | {' | '.join(LAWS)} | Largest V / plan − 1 |")
+    print("|---|---|---|---|---|---|---|")
     paths = {}
     for (name, feedback), published in PAPER.items():
         problem, cells, ratios = PROBLEMS[name](), [name, feedback], []

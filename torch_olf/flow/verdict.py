@@ -89,11 +89,14 @@ class Verdict:
         if self.solved[row]:
             return self._at_zero(row, size)
         if orbit.live[row]:
-            return Outcome(
-                Status.LIMIT_REACHED,
-                f"The limit on the work was reached at {size}. The flow is too stiff or too rough "
-                'for this method: use method="implicit", looser rtol and atol, or a larger eps.',
+            remedy = (
+                'The flow is too stiff for this method: use method="implicit".'
+                if isinstance(orbit.method, Explicit)
+                else "The flow creeps along a valley of V, or has many kinks: use looser rtol and "
+                "atol, a larger eps, another feedback, or olf.solve."
             )
+            text = f"The limit on the work was reached at {size}. {remedy}"
+            return Outcome(Status.LIMIT_REACHED, text)
         if self.size[row] <= self.rounding[row]:
             return Outcome(
                 Status.STALLED,

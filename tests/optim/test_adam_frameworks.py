@@ -74,10 +74,18 @@ def test_lightning(observes, parts, plain):
     assert_matches(module, trainer.optimizers[0], plain)
 
 
-def test_lightning_in_mixed_precision(plain):
-    trainer = lightning_trainer(precision="bf16-mixed")
-    trainer.fit(Classifier(observes=False), DataLoader(examples(), batch_size=64))
+@pytest.mark.parametrize("scaled", [False, True])
+def test_lightning_in_mixed_precision(scaled, plain):
+    kind = ("16-mixed", "cpu", torch.amp.GradScaler("cpu")) if scaled else ("bf16-mixed", "cpu")
+    trainer = lightning_trainer(plugins=lightning.pytorch.plugins.MixedPrecision(*kind))
+    trainer.fit(Classifier(observes=scaled), DataLoader(examples(), batch_size=64))
     assert abs(trainer.optimizers[0].snapshot.V - plain.opt.snapshot.V) < 0.02
+
+
+def test_lightning_accumulating_a_bare_loss_stays_near_the_plan():
+    trainer = lightning_trainer(accumulate_grad_batches=2)
+    trainer.fit(Classifier(observes=False), DataLoader(examples(range(50)), batch_size=32))
+    assert abs(trainer.optimizers[0].snapshot.V - 0.5**3) < 0.1
 
 
 def test_lightning_resumes(tmp_path, plain):

@@ -211,7 +211,7 @@ def _learn(
         slope, weight_size = reading.rest
         tracker.add_slopes(slope * reading.slope_factor, slope * reading.slope_factor)
         tracker.start(horizon(clock))
-        limit.start(weight_size, clock)
+        limit.start(weight_size, None if at_limit else tracker.reach(), clock)
         return limit, tracker
     sums = Sums(*(value * memory["unit"] for value in reading.rest))
     factor = memory["slope_factor"]

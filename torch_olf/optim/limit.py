@@ -16,7 +16,9 @@ from torch_olf.optim.moments import Sums
 #: The first scale lets a random walk change the weights by this fraction of their size. That is
 #: about as far as fine-tuning goes, and there noise hides the distance from Prodigy's bound.
 FIRST_TRAVEL = 0.04
-#: The first scale where the weights are all zero: Prodigy's own.
+#: Where the weights are all zero, a whole run at the first scale would gain this much of the loss.
+FIRST_GAIN = 0.01
+#: The first scale where the loss does not tell one either: Prodigy's own.
 SMALLEST_SCALE = 1e-6
 #: The scale may rise by this many e-folds per run. A faster rise saturates and kills units.
 GROWTH = 50.0
@@ -51,10 +53,13 @@ class Limit:
     missed: int = 0
     overtime: float = OVERTIME_RANGE[0]
 
-    def start(self, weight_size: float, clock: Clock) -> None:
+    def start(self, weight_size: float, reach: float | None, clock: Clock) -> None:
         """Set the first scale from the mean magnitude of the weights."""
-        if self.estimate:
-            self.scale = FIRST_TRAVEL * weight_size / math.sqrt(horizon(clock)) or SMALLEST_SCALE
+        if not self.estimate:
+            return
+        steps = horizon(clock)
+        from_loss = FIRST_GAIN * reach / steps if reach else SMALLEST_SCALE
+        self.scale = FIRST_TRAVEL * weight_size / math.sqrt(steps) or from_loss
 
     def learn(self, sums: Sums, reach: float | None, clock: Clock) -> None:
         """Take in the last step. ``reach`` is the step that would gain the whole first loss."""

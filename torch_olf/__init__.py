@@ -1,20 +1,60 @@
-"""Optimizers that converge as fast as you choose, by optimization Lyapunov functions."""
+"""Optimizers that converge as fast as you choose, by optimization Lyapunov functions.
+
+A problem says what must vanish, a law how fast, and a feedback which way to move. ``integrate``
+follows them in continuous time, ``optim`` in a training loop, and ``solve`` goes to the answer.
+"""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+if TYPE_CHECKING:
+    from torch_olf import optim
+    from torch_olf.feedback import HGD, Gradient, Newton
+    from torch_olf.flow import VectorField, integrate
+    from torch_olf.laws import Exponential, FiniteTime, FixedTime, Law, PrescribedTime
+    from torch_olf.monitor import Snapshot, TensorBoard, plot
+    from torch_olf.optim.observation import Indexed
+    from torch_olf.problems import Game, Minimax, Minimize, VariationalInequality
+    from torch_olf.results import ConvergenceWarning, Status
+    from torch_olf.solver import best_response_gap, solve
+
+__all__ = [
+    "HGD",
+    "ConvergenceWarning",
+    "Exponential",
+    "FiniteTime",
+    "FixedTime",
+    "Game",
+    "Gradient",
+    "Indexed",
+    "Law",
+    "Minimax",
+    "Minimize",
+    "Newton",
+    "PrescribedTime",
+    "Snapshot",
+    "Status",
+    "TensorBoard",
+    "VariationalInequality",
+    "VectorField",
+    "best_response_gap",
+    "integrate",
+    "optim",
+    "plot",
+    "solve",
+]
+
+# A layer is imported when it is first used, so a program pays only for its own.
 _HOMES = {
-    "laws": ("Law", "Exponential", "FiniteTime", "FixedTime", "PrescribedTime"),
-    "problems": ("Minimize", "Minimax", "Game", "VariationalInequality"),
-    "feedback": ("HGD", "Newton", "Gradient"),
+    "feedback": ("HGD", "Gradient", "Newton"),
     "flow": ("VectorField", "integrate"),
-    "solver": ("solve", "best_response_gap"),
-    "results": ("Status", "ConvergenceWarning"),
+    "laws": ("Exponential", "FiniteTime", "FixedTime", "Law", "PrescribedTime"),
     "monitor": ("Snapshot", "TensorBoard", "plot"),
     "optim.observation": ("Indexed",),
+    "problems": ("Game", "Minimax", "Minimize", "VariationalInequality"),
+    "results": ("ConvergenceWarning", "Status"),
+    "solver": ("best_response_gap", "solve"),
 }
-__all__ = ["optim"]
-__all__ += [name for names in _HOMES.values() for name in names]
 
 
 def __getattr__(name: str) -> Any:
@@ -22,5 +62,10 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("torch_olf.optim")
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(importlib.import_module(f"torch_olf.{home}"), name)
+            globals()[name] = getattr(importlib.import_module(f"torch_olf.{home}"), name)
+            return globals()[name]
     raise AttributeError(f"module 'torch_olf' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
+from torch_olf.monitor.reporting import brief
+
 #: The blocks of S, as keys of ``residuals``.
 BLOCKS = ("stationarity", "ineq", "eq", "bounds")
+#: The most entries of a variable that a result's repr prints.
+SHOWN = 8
 
 
 class Status(enum.IntEnum):
@@ -42,7 +46,7 @@ class Multipliers:
     upper: Any = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The end of a run. In a batch every field has one entry per row."""
 
@@ -54,12 +58,41 @@ class Result:
     status: Any
     message: Any
     steps: Any
-    z: Tensor = field(repr=False)
+    z: Tensor
 
     @property
     def success(self) -> Any:
         """Whether the optimality conditions were verified: a bool, or one per row."""
         return self.status == Status.CONVERGED
+
+    def __repr__(self) -> str:
+        if isinstance(self.status, Tensor):
+            counts = enumerate(self.status.bincount().tolist())
+            status = ", ".join(f"{n} {Status(code).name}" for code, n in counts if n)
+            lines = [
+                f"status: {status}",
+                f"steps: {int(self.steps.min())} to {int(self.steps.max())}",
+            ]
+        else:
+            lines = [f"status: {Status(self.status).name}", f"message: {self.message}"]
+        lines += [f"objective: {brief(self.objective)}"] * (self.objective is not None)
+        lines += [f"x: {_sketch(self.x)}"] + [f"y: {_sketch(self.y)}"] * (self.y is not None)
+        return "\n  ".join(["Result", *lines, f"residuals: {brief(self.residuals)}"])
+
+
+def _sketch(value: Any) -> str:
+    """Return a structure on one line: a few entries by value, and more by shape."""
+    if isinstance(value, Tensor):
+        if value.ndim > 1 or value.numel() > SHOWN:
+            return f"<tensor {tuple(value.shape)}>"
+        return brief(value.tolist()) if value.ndim else brief(value)
+    if value is None:
+        return "None"
+    if isinstance(value, dict):
+        items, ends = [f"{key!r}: {_sketch(item)}" for key, item in value.items()], "{}"
+    else:
+        items, ends = [_sketch(item) for item in value], "[]"
+    return ends[0] + ", ".join(items[:SHOWN] + ["..."] * (len(items) > SHOWN)) + ends[1]
 
 
 def labels(ineq: Iterable[str], eq: Iterable[str]) -> dict[tuple[str, str], str]:

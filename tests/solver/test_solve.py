@@ -299,5 +299,5 @@ def test_infinite_gradient_at_the_start_names_the_callable():
 def test_operation_without_a_second_derivative(device):
     points = torch.tensor([[0.0, 0], [2, 0], [0, 2], [2, 2]], dtype=torch.float64, device=device)
     problem = olf.Minimize(lambda x: torch.cdist(x[None], points).sum(), points[1] * 0.3 + 0.2)
-    with pytest.raises(NotImplementedError, match="no second derivative.*cdist"):
+    with pytest.raises(NotImplementedError, match=r"no second derivative.*cdist"):
         olf.solve(problem)

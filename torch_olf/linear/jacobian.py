@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import warnings
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -14,6 +15,9 @@ DENSE_ENTRIES = 2**27
 CHUNK_ENTRIES = 2**18
 #: The fewest and the most unit vectors in one pass.
 CHUNK_RANGE = (4, 256)
+#: Up to this many entries, autograd's own batching has the least overhead. Beyond, ``vmap`` is up
+#: to ten times faster, because it turns many matrix-vector products into one matrix product.
+FEW_WEIGHTS = 600
 
 
 @contextlib.contextmanager
@@ -124,7 +128,15 @@ def pull_back_many(
     output: Tensor, inputs: Sequence[Tensor], weights: Tensor, graph: bool
 ) -> list[Tensor]:
     """Return ``pull_back`` for each entry of ``weights``, stacked, from one batched pass."""
+
+    def one(weight: Tensor) -> list[Tensor]:
+        return pull_back([output], inputs, [weight], graph)
+
     try:
+        if weights.numel() > FEW_WEIGHTS:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "There is a performance drop")
+                return torch.vmap(one)(weights)
         found = torch.autograd.grad(
             output,
             inputs,
@@ -135,15 +147,11 @@ def pull_back_many(
             is_grads_batched=True,
         )
     except RuntimeError:  # Some backward functions cannot be batched; a real fault recurs below.
-        rows = [pull_back([output], inputs, [weight], graph) for weight in weights]
-        return [torch.stack(column) for column in zip(*rows, strict=True)]
+        return [torch.stack(column) for column in zip(*map(one, weights), strict=True)]
     return [
         x.new_zeros(len(weights), *x.shape) if block is None else block
         for x, block in zip(inputs, found, strict=True)
     ]
-
-
-_pull_back_many = pull_back_many
 
 
 def require_dense(entries: int) -> None:

@@ -19,6 +19,9 @@ Number = Any
 #: A bool, or a tensor of shape (rows, 1).
 Flag = Any
 
+#: Python reduces a vector of up to this length three times as fast as torch dispatches to do it.
+SHORT = 32
+
 
 def constant(value: float | bool, like: Tensor) -> Number:
     """Return ``value`` for each row of the vectors ``like``."""
@@ -30,7 +33,9 @@ def constant(value: float | bool, like: Tensor) -> Number:
 
 def total(v: Tensor) -> Number:
     """Return the sum of the entries."""
-    return v.sum().item() if v.ndim == 1 else v.sum(-1, keepdim=True)
+    if v.ndim > 1:
+        return v.sum(-1, keepdim=True)
+    return sum(v.tolist()) if v.shape[0] <= SHORT else v.sum().item()
 
 
 def dot(a: Tensor, b: Tensor) -> Number:
@@ -38,25 +43,25 @@ def dot(a: Tensor, b: Tensor) -> Number:
     return a.dot(b).item() if a.ndim == 1 else (a * b).sum(-1, keepdim=True)
 
 
-def norm(v: Tensor, order: float = 2) -> Number:
-    """Return the norm; that of no entries is 0."""
-    if not v.shape[-1]:
-        return constant(0.0, v)
-    if v.ndim == 1:
-        return torch.linalg.vector_norm(v, order).item()
-    if order == math.inf:  # Several times faster on short rows.
-        return v.abs().amax(-1, keepdim=True)
-    return torch.linalg.vector_norm(v, order, -1, keepdim=True)
+def norm(v: Tensor) -> Number:
+    """Return the Euclidean norm."""
+    if v.ndim > 1:
+        return torch.linalg.vector_norm(v, dim=-1, keepdim=True)
+    return math.hypot(*v.tolist()) if v.shape[0] <= SHORT else torch.linalg.vector_norm(v).item()
 
 
 def largest(v: Tensor) -> Number:
-    """Return the largest magnitude."""
-    return norm(v, math.inf)
+    """Return the largest magnitude, or 0 of no entries. It may overlook a NaN."""
+    if v.ndim > 1:
+        return v.abs().amax(-1, keepdim=True) if v.shape[-1] else constant(0.0, v)
+    return max(map(abs, v.tolist()), default=0.0) if v.shape[0] <= SHORT else v.abs().max().item()
 
 
 def least(v: Tensor) -> Number:
-    """Return the smallest entry."""
-    return v.min().item() if v.ndim == 1 else v.amin(-1, keepdim=True)
+    """Return the smallest entry. It may overlook a NaN."""
+    if v.ndim > 1:
+        return v.amin(-1, keepdim=True)
+    return min(v.tolist()) if v.shape[0] <= SHORT else v.min().item()
 
 
 def length(v: Tensor) -> Tensor:
@@ -117,4 +122,4 @@ def every(flag: Flag) -> bool:
 
 def times(matrix: Tensor, v: Tensor) -> Tensor:
     """Return the product of each row's matrix and vector."""
-    return matrix.mv(v) if v.ndim == 1 else (matrix @ v.unsqueeze(-1)).squeeze(-1)
+    return matrix.mv(v) if v.ndim == 1 else (v.unsqueeze(-2) @ matrix.mT).squeeze(-2)

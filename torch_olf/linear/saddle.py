@@ -25,8 +25,9 @@ from torch_olf.linear.jacobian import Jacobian, dense_blocks, require_dense
 HUGE = 1e30
 #: Curvature must pass this many rounding units of its diagonal to count as positive.
 ROUNDING_MARGIN = 4
-#: Beyond this many constraints more than variables, the slackest are eliminated before factoring.
-SPARE_ROWS = 24
+#: Where J has more entries than this, constraints are eliminated before factoring: all whose slack
+#: passes this many times the root of the rounding unit, and all but this many more than variables.
+SMALL_ENTRIES, LOOSE, SPARE_ROWS = 1000, 100, 24
 
 #: Takes a, b and a relative tolerance. Returns dx, dy, and whether the curvature met was right.
 Solve = Callable[[Tensor, Tensor, rw.Number], tuple[Tensor, Tensor, rw.Flag]]
@@ -35,7 +36,7 @@ Solve = Callable[[Tensor, Tensor, rw.Number], tuple[Tensor, Tensor, rw.Flag]]
 class Players(NamedTuple):
     """Whose curvature must be positive, and whether H is symmetric and B equals J."""
 
-    count: int
+    number: int
     of: Tensor | None
     symmetric: bool
     owners: bool
@@ -103,7 +104,7 @@ class DenseSaddle:
 
     def scaled(self, objective: rw.Number, rows: Tensor) -> DenseSaddle:
         """Return the system of the problem with its costs and constraints multiplied."""
-        J = self.J * rows.unsqueeze(-1)
+        J = self.J * rows.unsqueeze(-1) if rows.shape[-1] else self.J
         B = J if self.B is self.J else self.B * rows.unsqueeze(-1)
         return DenseSaddle(self.H * _per_matrix(objective), J, B, self.players)
 
@@ -125,7 +126,7 @@ class DenseSaddle:
         if self.players.symmetric:
             return _factored(self.H, self.J, self.J, shift, slack, _by_ldl)
         right, solve = _factored(self.H, self.J, self.B, shift, slack, _by_lu)
-        if self.players.count:
+        if self.players.number:
             cap = stiffness(shift) * rw.maximum(self.size, 1.0)
             matrix = self._own_curvature(rw.minimum(slack.reciprocal(), cap))
             margin = ROUNDING_MARGIN * torch.finfo(shift.dtype).eps
@@ -186,7 +187,7 @@ def _by_ldl(matrix: Tensor, n: int) -> tuple[rw.Flag, Callable[[Tensor], Tensor]
         return _flag(info == 0), lambda rhs: torch.cholesky_solve(rhs, root)
     factors, pivots, _ = torch.linalg.ldl_factor_ex(matrix)
     # A negative pivot index marks half of a 2 × 2 block, which has one eigenvalue of each sign.
-    signs = rw.total(factors.diagonal(0, -2, -1).sign() * (pivots > 0))
+    signs = rw.total(factors.diagonal(0, -2, -1).sign().masked_fill_(pivots < 0, 0))
     return signs == 2 * n - matrix.shape[-1], functools.partial(
         torch.linalg.ldl_solve, factors, pivots
     )
@@ -201,30 +202,34 @@ def _factored(
 ) -> tuple[rw.Flag, Solve]:
     """Factor the system, with the rows that have a large diagonal scaled down."""
     m, n = J.shape[-2:]
-    if m > n + SPARE_ROWS:
-        return _eliminated(H, J, B, shift, slack, method)
+    if m and J.numel() > SMALL_ENTRIES:
+        tight = int((slack < LOOSE * torch.finfo(slack.dtype).eps ** 0.5).sum(-1).max())
+        if (kept := min(tight, n + SPARE_ROWS)) < m:
+            return _eliminated(H, J, B, shift, slack, kept, method)
     diagonal, matrix = shift, H
     if m:
         diagonal = torch.cat([shift, -slack], -1)
         matrix = torch.cat([torch.cat([H, B.mT], -1), torch.constant_pad_nd(J, (0, m))], -2)
-    scale = diagonal.abs().add_(1).rsqrt_().unsqueeze(-1)
-    right, inverse = method(torch.diag_embed(diagonal).add_(matrix).mul_(scale).mul_(scale.mT), n)
+    matrix = torch.diag_embed(diagonal).add_(matrix)
+    # Cholesky's method is blind to such a scaling, but a choice of pivots is not.
+    scale = diagonal.abs().add_(1).rsqrt_().unsqueeze(-1) if m or method is _by_lu else None
+    right, inverse = method(matrix if scale is None else matrix.mul_(scale).mul_(scale.mT), n)
 
     def solve(a: Tensor, b: Tensor, rtol: rw.Number) -> tuple[Tensor, Tensor, rw.Flag]:
-        rhs = (torch.cat([a, b], -1) if m else a).unsqueeze(-1) * scale
-        step = inverse(rhs).mul_(scale).squeeze(-1)
-        dx, dy = step.split_with_sizes([n, m], -1)
+        rhs = (torch.cat([a, b], -1) if m else a).unsqueeze(-1)
+        step = (inverse(rhs) if scale is None else inverse(rhs * scale).mul_(scale)).squeeze(-1)
+        dx, dy = step.split_with_sizes([n, m], -1) if m else (step, b)
         return dx, dy, rw.finite(rw.total(step))
 
     return right, solve
 
 
 def _eliminated(
-    H: Tensor, J: Tensor, B: Tensor, shift: Tensor, slack: Tensor, method: Method
+    H: Tensor, J: Tensor, B: Tensor, shift: Tensor, slack: Tensor, count: int, method: Method
 ) -> tuple[rw.Flag, Solve]:
-    """Factor with the tightest constraints as rows: only they would make H ill-conditioned."""
+    """Factor with the ``count`` tightest constraints as rows: they would ill-condition H."""
     n = H.shape[-1]
-    tight, kept = slack.topk(n + SPARE_ROWS, largest=False)
+    tight, kept = slack.topk(count, largest=False)
     weights = slack.reciprocal().scatter(-1, kept, 0.0)
     rows = kept.unsqueeze(-1).expand(*kept.shape, n)
     reduced = _add_normals(H, B, weights, J)

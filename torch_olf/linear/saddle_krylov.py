@@ -29,7 +29,7 @@ class Effort:
 
     Attributes:
         products: Hessian-vector products so far.
-        hardest: The most that one solve took.
+        hardest: The most that one solve cost, in products.
         rows: A running estimate of the norms of H's rows.
     """
 
@@ -72,7 +72,7 @@ class KrylovSaddle:
         of = self.players.of
         if of is None:
             return [self._everyone]
-        return [(of == player).expand_as(self._x) for player in range(self.players.count)]
+        return [(of == player).expand_as(self._x) for player in range(self.players.number)]
 
     @functools.cached_property
     def _probed(self) -> tuple[Tensor, Tensor]:
@@ -80,7 +80,7 @@ class KrylovSaddle:
         known = self.effort.rows
         if known is not None and known.shape != self._x.shape:
             known = None
-        masks = self._masks() if self.players.count <= PROBED_PLAYERS else [self._everyone]
+        masks = self._masks() if self.players.number <= PROBED_PLAYERS else [self._everyone]
         samples, seen = [], []
         for _ in range(2 if known is None else 1):
             v = probe(self._x, self.effort.products)
@@ -126,7 +126,7 @@ class KrylovSaddle:
             bump = torch.diag_embed(10 * torch.finfo(shift.dtype).eps * diagonal)
             unit = diagonal.rsqrt().unsqueeze(-1)
             balanced = torch.linalg.inv_ex((schur + bump) * unit * unit.mT).inverse
-            divide = functools.partial(rw.times, balanced * unit * unit.mT)
+            divide: Operator = functools.partial(rw.times, balanced * unit * unit.mT)
         else:
             diagonal = slack + _row_squares(along, inverse.sqrt())
             divide = diagonal.reciprocal().mul
@@ -167,7 +167,9 @@ class KrylovSaddle:
                     lambda r: precondition(r / scale),
                 )
                 right = transposed or self._curved_right(step[..., : sizes[0]], shift, slack)
-            self.effort.hardest = max(self.effort.hardest, self.effort.products - before)
+            # Where J is not formed, each product comes with as much work again in J.
+            cost = (self.effort.products - before) * (1 if self.explicit else 2)
+            self.effort.hardest = max(self.effort.hardest, cost)
             dx, dy = step.split(sizes, -1)
             return dx, dy, right & rw.finite(rw.total(step))
 
@@ -184,7 +186,7 @@ class KrylovSaddle:
     def _curved_right(self, dx: Tensor, shift: Tensor, slack: Tensor) -> rw.Flag:
         """Test each player's curvature along its own part of the step (Chiang and Zavala, 2016)."""
         right = rw.constant(True, dx)
-        if 0 < self.players.count <= PROBED_PLAYERS:
+        if 0 < self.players.number <= PROBED_PLAYERS:
             weights = rw.minimum(slack.reciprocal(), stiffness(dx) * rw.maximum(self.size, 1.0))
             for mask in self._masks():
                 v = dx * (mask & (shift < HUGE))

@@ -26,15 +26,15 @@ class Bounds:
 
     def __init__(self, lower: Tensor, upper: Tensor) -> None:
         self.lower, self.upper = lower, upper
-        self.pinned = lower == upper
-        free = ~self.pinned
-        wanted = torch.cat([(lower > -math.inf) & free, (upper < math.inf) & free, self.pinned], -1)
+        pinned = lower == upper
+        free = ~pinned
+        wanted = torch.cat([(lower > -math.inf) & free, (upper < math.inf) & free, pinned], -1)
         size = lower.shape[-1]
         self.slots = (wanted.any(0) if wanted.ndim > 1 else wanted).nonzero()[:, 0]
         self.index = self.slots % size
         self.size = len(self.slots)
         self.inequalities = int((self.slots < 2 * size).sum())
-        present = wanted[..., self.slots]
+        self.present = present = wanted[..., self.slots]
         self.sign = torch.where(self.slots < size, -1, 1).to(lower.dtype) * present
         limit = torch.cat([lower, -upper, -upper], -1)[..., self.slots]
         self.offset = torch.where(present, limit, -(self.slots < 2 * size).to(lower.dtype))
@@ -42,7 +42,7 @@ class Bounds:
     def map(self, function: Callable[[Tensor], Tensor]) -> Bounds:
         """Return the same entries, with ``function`` applied to what each row has of its own."""
         part = copy.copy(self)
-        for name in ("lower", "upper", "pinned", "sign", "offset"):
+        for name in ("lower", "upper", "present", "sign", "offset"):
             setattr(part, name, function(getattr(self, name)))
         return part
 
@@ -70,14 +70,14 @@ class Bounds:
         """Return the multipliers of the lower and of the upper bounds, one per variable."""
         size = self.lower.shape[-1]
         spread = multipliers.new_zeros(*multipliers.shape[:-1], 3 * size)
-        spread = spread.index_copy(-1, self.slots, multipliers * self.sign.abs())
-        lower, upper, pinned = spread.split(size, -1)
+        spread = spread.index_copy(-1, self.slots, multipliers * self.present)
+        lower, upper, pinned = spread.chunk(3, -1)
         return lower + (-pinned).relu(), upper + pinned.relu()
 
     def join(self, lower: Tensor, upper: Tensor) -> Tensor:
         """Invert :meth:`split`."""
         both = torch.cat([lower, upper, upper - lower], -1)
-        return both.index_select(-1, self.slots) * self.sign.abs()
+        return both.index_select(-1, self.slots) * self.present
 
 
 def read_bounds(

@@ -25,8 +25,9 @@ from torch_olf.problems.local import (
 )
 from torch_olf.problems.problem import Problem
 
-#: The moves tried along each direction, as shares of the size of x.
-LADDER = (1e-4, 1e-3, 1e-2, 0.05, 0.2, 1.0)
+#: The moves tried along each direction, as shares of the size of x. The last few lead back
+#: from a far plateau, such as that of a decayed exponential.
+LADDER = (1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.9, 0.99, 1.0)
 #: A change of a cost counts when it passes this many rounding units.
 NOISE = 16
 
@@ -40,7 +41,7 @@ class Escape(NamedTuple):
 
 
 def find_escape(local: Local, saddle: Saddle, margin: float) -> Escape:
-    """Look for a feasible move that lowers one player's cost, where curvature is under ``margin``."""
+    """Look for a feasible move that lowers a player's cost, along curvature under ``margin``."""
     problem, x = local.problem, local.x
     escape = Escape(rw.constant(False, x), rw.constant(0, x), x)
     count, bounds = problem.inequality_count, problem.bounds
@@ -92,7 +93,7 @@ def _follow(local: Local, saddle: Saddle, direction: Tensor, active: Tensor) -> 
 def _changes(
     local: Local, saddle: Saddle, trials: Tensor, player: Tensor, active: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return the change of the player's Lagrangian at each trial, and how much of it is in doubt."""
+    """Return the change of the player's Lagrangian at each trial, and how much is in doubt."""
     problem, scale = local.problem, local.scale
     with torch.no_grad():
         values = problem.evaluate(torch.cat([local.x.unsqueeze(0), trials]))

@@ -15,7 +15,7 @@ from torch_olf.linear.saddle_krylov import Effort, KrylovSaddle
 from torch_olf.problems.problem import Problem
 
 #: Up to this many variables the dense path is the faster (scripts/benchmarks/linear_solvers.py).
-DENSE_VARIABLES = 200
+DENSE_VARIABLES = 150
 #: A product costs a backward pass per player, so each player moves that limit up by this much.
 DENSE_PER_PLAYER = 20
 #: Scaled costs have a gradient of this size at the start, and scaled constraints of the second.
@@ -51,41 +51,43 @@ class Local:
     """The scaled problem at variables ``x`` and multipliers ``w`` = (λ, μ). Grad must be enabled.
 
     Attributes:
-        costs: As in ``Values``, without a graph.
+        cost: The sum of the costs, or of an operator's values.
         c: The constraints in the order of ``w``, bounds included.
+        R: The gradient of the Lagrangian, once :meth:`differentiate` has run.
     """
 
     def __init__(self, problem: Problem, scale: Scale, x: Tensor, w: Tensor) -> None:
-        self.problem, self.scale, self.x, self.w = problem, scale, x, w
+        self.problem, self.scale, self.x, self.w, self.R = problem, scale, x, w, x
         self._values = values = problem.evaluate(x.detach().requires_grad_())
-        self.costs = values.costs.detach() * scale.costs
-        self.c = values.constraints.detach()
+        self.cost = rw.total(values.costs.detach()) * scale.costs
+        self.c = values.constraints
         if problem.constraint_count:
-            self.c = self.c * scale.constraints
+            self.c = self.c.detach() * scale.constraints
         if problem.bounds.size:
             self.c = problem.interleave(self.c, problem.bounds.values(x))
         self._recorded: tuple[Tensor, Tensor] | None = None
-        self.R = x
 
     def differentiate(self, *, twice: bool, holding: Tensor | None = None) -> Local:
-        """Compute ``R``, the gradient of the Lagrangian; ``twice`` prepares ``linearise``.
+        """Compute ``R``; ``twice`` records its graph for :meth:`linearise`.
 
         The bounds in the mask ``holding`` get the multipliers that cancel their variables' part.
         """
         problem, bounds = self.problem, self.problem.bounds
-        y, of_bounds = problem.separate(self.w)
+        general, of_bounds = problem.separate(self.w)
+        y = general
         if problem.constraint_count:
-            y = (y * self.scale.constraints / self.scale.costs).requires_grad_(twice)
+            y = (general * self.scale.constraints).div_(self.scale.costs).requires_grad_(twice)
         gradient = problem.lagrangian_gradient(self._values, y, create_graph=twice)
         self._recorded = (gradient, y) if twice else None
         self.R = gradient.detach() * self.scale.costs
-        if holding is not None and bounds.size:
-            needed = -bounds.sign * self.R.index_select(-1, bounds.index)
-            needed[..., : bounds.inequalities].clamp_(min=0)
+        if not bounds.size:
+            return self
+        if holding is not None:
+            needed = self.R.index_select(-1, bounds.index).mul_(bounds.sign).neg_()
+            needed[..., : bounds.inequalities].relu_()
             of_bounds = torch.where(holding, needed, of_bounds)
-            self.w = problem.interleave(problem.separate(self.w)[0], of_bounds)
-        if bounds.size:
-            self.R = bounds.add_forces(self.R, of_bounds)
+            self.w = problem.interleave(general, of_bounds)
+        self.R = bounds.add_forces(self.R, of_bounds)
         return self
 
     def linearise(self, effort: Effort | None) -> Saddle:

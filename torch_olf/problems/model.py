@@ -108,6 +108,8 @@ class Model:
         found = self._named_outputs(x, [tensor[0] for tensor in self.data], learn=True)
         for name, value in found.items():
             outputs.require_graph(value, x, name)
+        #: The number of entries of ``ineq`` and ``eq`` together.
+        self.constraint_count = self.ineq.size + self.eq.size
         if not self.batched:
             _require_finite({"the start": self.x0} | found)
 
@@ -138,11 +140,6 @@ class Model:
     def _costs(self, own: list[Any], other: list[Any], args: Sequence[Any]) -> dict[str, Tensor]:
         """Return the costs, or the operator's values, as vectors by the name of their callable."""
         raise NotImplementedError
-
-    @property
-    def constraint_count(self) -> int:
-        """The number of entries of ``ineq`` and ``eq`` together."""
-        return self.ineq.size + self.eq.size
 
     @property
     def constrained(self) -> bool:
@@ -178,6 +175,11 @@ class Model:
         )
         return fresh
 
+    @property
+    def vectorised(self) -> bool:
+        """Whether ``vmap`` has handled the callables so far."""
+        return self._map.vectorised
+
     def detached(self: Self) -> Self:
         """Return the problem with no graph behind its bounds."""
         if not self.bounds.offset.requires_grad:
@@ -187,7 +189,7 @@ class Model:
         return fixed
 
     def binds(self, player: Tensor) -> Tensor:
-        """Return which entries of ``ineq`` and ``eq`` bind ``player``, an index of shape (..., 1)."""
+        """Return which entries of ``ineq`` and ``eq`` bind ``player``, an index (..., 1)."""
         binds = player.new_ones(*player.shape[:-1], self.constraint_count, dtype=torch.bool)
         for owner, entries in self.owned.items():
             binds = binds & ~(entries & (player != owner))

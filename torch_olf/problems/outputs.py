@@ -73,13 +73,8 @@ class Constraints:
                 f'tensor or a dict of tensors: {kind}=lambda x: {{"name": ...}}.'
             )
         self.kind, self.function = kind, function
-        self.layout = Layout([])
+        self.layout, self.size = Layout([]), 0
         self.names: list[Any] | None = None
-
-    @property
-    def size(self) -> int:
-        """The number of entries."""
-        return self.layout.size
 
     def label(self, name: Any) -> str:
         """Return how messages refer to a named constraint, or for ``None`` to the callable."""
@@ -99,6 +94,7 @@ class Constraints:
         items = output.items() if isinstance(output, Mapping) else [(None, output)]
         found = {self.label(name): as_tensor(value, self.label(name)) for name, value in items}
         self.layout = Layout(output)
+        self.size = self.layout.size
         return found
 
     def flatten(self, output: Any) -> list[Tensor]:

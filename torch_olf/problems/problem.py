@@ -131,13 +131,13 @@ class Problem(Model):
             values = self.evaluate(z.view_as(z))
             return self.lagrangian_gradient(values, values.constraints, create_graph=create_graph)
         count = self.inequality_count
-        x, lam, mu = z.split([self.size, count, self.state_size - self.size - count], -1)
+        x, lam, mu = z.split_with_sizes([self.size, count, self.state_size - self.size - count], -1)
         smooth = self.kkt == "smoothed" and count > 0
         weights = positive_part(lam, self.eps) if smooth else lam
         gradient, c, _ = self.conditions(x, _cat(weights, mu), create_graph)
         if not count:
             return torch.cat([gradient, c], -1)
-        g, h = c.split([count, mu.shape[-1]], -1) if mu.numel() else (c, mu)
+        g, h = c.split_with_sizes([count, mu.shape[-1]], -1) if mu.numel() else (c, mu)
         if smooth:
             return _cat(gradient, fischer_burmeister(lam, -g, self.eps), h)
         return _cat(gradient, (lam * g).sum(-1, keepdim=True), g.relu(), (-lam).relu(), h)
@@ -157,15 +157,24 @@ class Problem(Model):
     def separate(self, entries: Tensor) -> tuple[Tensor, Tensor]:
         """Split entries in the order of (λ, μ) into those of the callables and of the bounds."""
         if not self.bounds.size:
-            return entries, entries.new_empty(*entries.shape[:-1], 0)
-        ineq, bounds, eq = entries.split([self.ineq.size, self.bounds.size, self.eq.size], -1)
+            return entries, self._nothing(entries)
+        if not self.constraint_count:
+            return self._nothing(entries), entries
+        sizes = [self.ineq.size, self.bounds.size, self.eq.size]
+        ineq, bounds, eq = entries.split_with_sizes(sizes, -1)
         return _cat(ineq, eq), bounds
+
+    @staticmethod
+    def _nothing(like: Tensor) -> Tensor:
+        return like.new_empty((*like.shape[:-1], 0))
 
     def interleave(self, general: Tensor, of_bounds: Tensor) -> Tensor:
         """Invert :meth:`separate`."""
-        if not self.eq.size:
+        if not (self.eq.size and self.bounds.size):
             return _cat(general, of_bounds)
-        ineq, eq = general.split([self.ineq.size, self.eq.size], -1)
+        if not self.ineq.size:
+            return _cat(of_bounds, general)
+        ineq, eq = general.split_with_sizes([self.ineq.size, self.eq.size], -1)
         return _cat(ineq, of_bounds, eq)
 
     def check_state(self, z: Tensor, name: str = "z") -> None:
@@ -197,7 +206,7 @@ class Problem(Model):
     def unpack(self, z: Tensor) -> Point:
         """Return the variables and multipliers in ``z``, in the user's structures."""
         self.check_state(z)
-        x, entries = z.split([self.size, self.state_size - self.size], -1)
+        x, entries = z.split_with_sizes([self.size, self.state_size - self.size], -1)
         general, of_bounds = self.separate(entries)
         ineq, eq = general.split([self.ineq.size, self.eq.size], -1)
         lower = upper = None

@@ -50,7 +50,7 @@ def as_variable(start: Any, name: str, dtype: torch.dtype, device: torch.device 
     if isinstance(start, list | tuple | Iterator | torch.nn.ParameterList):
         items = [as_variable(v, f"{name}[{i}]", dtype, device) for i, v in enumerate(start)]
         if hasattr(start, "_fields"):
-            return type(start)(*items)  # type: ignore[call-arg]
+            return type(start)(*items)
         return tuple(items) if isinstance(start, tuple) else items
     if not isinstance(start, Tensor):
         if not hasattr(start, "__array__"):
@@ -75,6 +75,7 @@ class Layout:
     def __init__(self, template: Any, batch_dims: int = 0) -> None:
         leaves = tensors_in(template)
         self.template = tree_map(lambda _: torch.empty(0), template)
+        self._plain = type(template) is list and all(isinstance(t, Tensor) for t in template)
         self.shapes = [leaf.shape[batch_dims:] for leaf in leaves]
         self.dtypes = [leaf.dtype for leaf in leaves]
         self.sizes = [shape.numel() for shape in self.shapes]
@@ -86,12 +87,12 @@ class Layout:
         With ``cast``, each tensor gets back the dtype that it had in the template.
         """
         lead = flat.shape[:-1]
-        pieces = flat.split(self.sizes, -1) if len(self.sizes) != 1 else (flat,)
+        pieces = flat.split_with_sizes(self.sizes, -1) if len(self.sizes) != 1 else (flat,)
         leaves = []
         for piece, shape, dtype in zip(pieces, self.shapes, self.dtypes, strict=True):
             leaf = piece if len(shape) == 1 else piece.reshape(lead + shape)
             leaves.append(leaf.to(dtype) if cast and dtype != leaf.dtype else leaf)
-        return with_tensors(self.template, leaves)
+        return leaves if self._plain else with_tensors(self.template, leaves)
 
     def flatten(self, value: Any, name: str, like: Tensor, fill: float | None = None) -> Tensor:
         """Return ``value`` flat, with the dtype, device and leading dimensions of ``like``.

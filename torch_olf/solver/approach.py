@@ -18,7 +18,7 @@ from torch_olf.results import Status
 from torch_olf.solver.context import Context
 from torch_olf.solver.line_search import Search, Trial
 from torch_olf.solver.newton import Step, System, newton_step, predicted
-from torch_olf.solver.start import PATIENCE
+from torch_olf.solver.start import FIRST_BARRIER, PATIENCE
 from torch_olf.solver.state import Stage, State
 
 #: The smoothing shrinks once the error is within this multiple of it; after a step of nearly full
@@ -26,7 +26,7 @@ from torch_olf.solver.state import Stage, State
 CENTRED, CENTRED_AFTER_FULL_STEP, FULL_STEP = 10.0, 1000.0, 0.9
 #: It shrinks by this factor or to this power (Wächter and Biegler, 2006), and down to this share
 #: of the error at which the polish takes over.
-SHRINK, SHRINK_POWER, LEAST_SHARE = 0.2, 1.5, 1e-2
+SHRINK, SHRINK_POWER, LEAST_SHARE = 0.2, 1.5, 1e-3
 #: A step shorter than this got nowhere. So did one under the second that left the third share of
 #: the violation.
 SHORT_STEP, SLOW_STEP, SLOW_SHARE = 1e-3, 0.03, 0.97
@@ -35,6 +35,9 @@ SHORT_STEP, SLOW_STEP, SLOW_SHARE = 1e-3, 0.03, 0.97
 MILD = 0.25
 #: The failures after which an infeasible run is restored, and after which any run has stalled.
 INFEASIBLE_FAILURES, FAILURES = 4, 10
+#: Before the smoothing first shrinks, a step that a bound cuts to under this share raises it, to
+#: the second share of that step's gain per inequality.
+BLOCKED, RAISE = 0.1, 1.0
 #: In a game, a step that the search cuts to under this share is damped: V is a fickle guide.
 GAME_CUT = 0.1
 #: A first shift of H aims for a step of this many times the size of x.
@@ -42,7 +45,9 @@ REACH = 3.0
 #: The relative residual of a Krylov solve. Each failure multiplies it by the second.
 FORCING, TIGHTEN = 0.03, 0.3
 #: A bound can be active only within this share of the size of x.
-NEAR = 0.05
+NEAR = 0.5
+#: How many more shrinkings of the smoothing the guess of the active constraints looks ahead.
+FORESIGHT = 2
 
 
 def approach(context: Context, state: State) -> None:
@@ -62,7 +67,7 @@ def approach(context: Context, state: State) -> None:
         state.inner_x, state.inner_w, state.slack = trial.local.x, trial.local.w, trial.slack
         context.record(state, trial.local)
         _adapt(state, search, trial, step)
-        _judge(context, state, trial, step, size)
+        _judge(context, state, trial, search.reach, size)
         local = trial.local
 
 
@@ -72,9 +77,12 @@ def _smoothed(state: State, local: Local) -> tuple[Tensor, Tensor]:
     if not count:
         return torch.zeros_like(local.c), local.c
     lam = local.w[..., :count] if rest else local.w
-    slack, pull = state.slack / lam, state.barrier / lam - state.room
+    slack, pull = state.slack / lam, lam.reciprocal().mul_(state.barrier).sub_(state.room)
     if rest:
-        slack, pull = (torch.constant_pad_nd(v, (0, rest)) for v in (slack, pull))
+        slack, pull = (
+            torch.constant_pad_nd(slack, (0, rest)),
+            torch.constant_pad_nd(pull, (0, rest)),
+        )
     return slack, local.c + pull
 
 
@@ -83,21 +91,26 @@ def _adapt(state: State, search: Search, trial: Trial, step: Step) -> None:
     length, origin = trial.length, search.origin
     slow = (length < SLOW_STEP) & (trial.violation > SLOW_SHARE * search.violation)
     failed = (length < SHORT_STEP) | (slow & (trial.violation > origin.problem.precision**0.25))
-    count = rw.where(failed, rw.where(length < search.longest, 1.0, MILD), -MILD)
+    count = rw.where(failed, rw.where(length < search.allowed, 1.0, MILD), -MILD)
     state.failures = rw.maximum(state.failures + count, 0.0)
+    blocked = (search.allowed < BLOCKED) & (state.barrier >= FIRST_BARRIER)
+    if search.count and rw.some(blocked):
+        # The smoothing is too small for the distance still to go, and the path hugs the boundary.
+        gain = abs(rw.dot(origin.R, step.dx)) * length / search.count
+        state.update(blocked, barrier=rw.maximum(state.barrier, RAISE * gain))
     state.shift = rw.where(step.shift > 0, step.shift, state.shift)
     if rw.some(state.damping > 0):
         relaxed = 0.1 * state.damping
         state.damping = relaxed * (relaxed > 1e-4 * rw.largest(trial.local.R))
-    cut = length < (SHORT_STEP if origin.problem.symmetric else GAME_CUT) * search.longest
+    cut = length < (SHORT_STEP if origin.problem.symmetric else GAME_CUT) * search.allowed
     if rw.some(cut):
         # A tenth of the shift under which a gradient step is as long as the step that was taken.
-        taken = rw.largest(step.dx) * rw.maximum(length, 1e-2)
+        taken = search.reach * rw.maximum(length, 1e-2)
         wanted = 0.1 * rw.largest(origin.R) / rw.maximum(taken, origin.problem.precision)
         state.update(cut, damping=rw.maximum(10 * step.shift, wanted))
 
 
-def _judge(context: Context, state: State, trial: Trial, step: Step, size: rw.Number) -> None:
+def _judge(context: Context, state: State, trial: Trial, reach: rw.Number, size: rw.Number) -> None:
     """Shrink the smoothing as far as the error allows, and choose each row's next stage."""
     local, count = trial.local, state.slack.shape[-1]
     # Large multipliers carry large errors of their own into the gradient.
@@ -106,20 +119,20 @@ def _judge(context: Context, state: State, trial: Trial, step: Step, size: rw.Nu
     if count:
         error = rw.maximum(error, rw.largest(trial.slack * local.w[..., :count]) / weight)
     # Rounding can hide the last of the progress from the search, but not from the polish.
-    still = rw.largest(step.dx) <= 10 * local.problem.precision * size
+    still = reach <= 10 * local.problem.precision * size
     blind = ((trial.length < SHORT_STEP) & (error < 1)) | still
     ready = (error <= state.handover) | (blind & (state.barrier <= state.handover))
     if rw.some(ready):
         active = _guess_active(state, local, size)
         state.update(ready, stage=Stage.POLISH, active=active, best=math.inf, patience=PATIENCE)
     if count:
-        _shrink(state, local, error, trial.length)
+        _shrink(state, local, error * rw.no(still), trial.length)
     if rw.some(state.failures >= INFEASIBLE_FAILURES):
         stuck = (trial.violation > context.tol * size) | (state.failures >= FAILURES)
         state.update(stuck & (state.failures >= INFEASIBLE_FAILURES), stage=Stage.RESTORE)
     far = size > context.far
     if context.problem.symmetric:
-        far = far | (trial.cost < -context.far)
+        far = far | (local.cost < -context.far)
     state.update(far, stage=Stage.RESTORE)
     feasible = trial.violation <= local.problem.precision**0.5 * rw.minimum(size, context.far)
     state.update(far & feasible, stage=Stage.DONE, status=Status.UNBOUNDED)
@@ -136,9 +149,14 @@ def _shrink(state: State, local: Local, error: rw.Number, length: rw.Number) -> 
 
 
 def _guess_active(state: State, local: Local, size: rw.Number) -> Tensor:
-    """Use Tapia's indicator, which needs no scale: an active slack shrinks faster than its λ."""
+    """Guess that a constraint is active where slack/λ is under 1, or soon will be.
+
+    Its trend needs no scale: it falls with the smoothing just where the constraint is active
+    (El-Bakry, Tapia and Zhang, 1994).
+    """
     active, count = torch.ones_like(state.active), state.slack.shape[-1]
     if count:
-        shrunk = state.slack < state.balance * local.w[..., :count]
-        active[..., :count] = shrunk & (state.slack < NEAR * size * 10)
+        balance = state.slack / local.w[..., :count]
+        foreseen = balance * (balance / state.balance) ** FORESIGHT
+        active[..., :count] = (foreseen < 1) & (state.slack < NEAR * size)
     return active

@@ -17,9 +17,9 @@ from torch_olf.problems.problem import Problem
 from torch_olf.results import Status
 from torch_olf.solver.state import Stage, State
 
-#: A Krylov solve that needs this many products per variable costs more than a dense one.
-HARD_SHARE = 0.25
-#: Scaled costs below minus this, or variables beyond it, have diverged; less where it would overflow.
+#: A dense step with n variables costs about as much as (n / this)² products, and at most n / that.
+DENSE_SIZE, VARIABLES_PER_PRODUCT = 55, 6
+#: Scaled costs below minus this, or variables beyond it, have diverged. In float32 it is less.
 DIVERGED = 1e20
 
 #: Receives the rows of a batch that took a step (``None`` for all) and their states z.
@@ -35,7 +35,9 @@ class Algebra:
 
     def linearise(self, local: Local) -> Saddle:
         """Return the linearised conditions at ``local``."""
-        if self.choice == "auto" and self.effort.hardest > HARD_SHARE * local.problem.size:
+        n = local.problem.size
+        dense_cost = min((n / DENSE_SIZE) ** 2, n / VARIABLES_PER_PRODUCT)
+        if self.choice == "auto" and self.effort.hardest > dense_cost:
             self.dense = self.dense or fits_dense(local.problem)
         return local.linearise(None if self.dense else self.effort)
 

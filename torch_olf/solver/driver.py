@@ -19,6 +19,8 @@ from torch_olf.solver.state import Stage, State
 
 #: A violation counts from this multiple of the tolerance.
 CLEAR_VIOLATION = 100
+#: The steps of a first restoration, which only has to leave the jam and decides nothing.
+FIRST_RESTORATION = 12
 
 
 def run(context: Context, x: Tensor, warm: Tensor | None = None, steps: rw.Number = 0) -> State:
@@ -32,7 +34,7 @@ def run(context: Context, x: Tensor, warm: Tensor | None = None, steps: rw.Numbe
         if stage == Stage.START and warm is not None and rw.every(part.starts == 0):
             start(view, part, warm if rows is None else warm[rows])
         else:
-            _STAGES[stage](view, part)
+            _STAGES[Stage(stage)](view, part)
         if rows is not None:
             state.put(rows, part)
     _fall_back(context, state)
@@ -69,7 +71,11 @@ def restore(context: Context, state: State) -> None:
     algebra = Algebra(nearest, context.algebra.choice)
     algebra.effort = context.algebra.effort
     relay = _relay(context, state)
-    inner = Context(nearest, None, context.max_steps, context.deadline, algebra, relay)
+    first = rw.every(state.starts == 1)
+    limit = (
+        int(torch.as_tensor(state.steps).max()) + FIRST_RESTORATION if first else context.max_steps
+    )
+    inner = Context(nearest, None, min(limit, context.max_steps), context.deadline, algebra, relay)
     found = run(inner, x, steps=state.steps)
     state.x, state.w, state.steps = found.x, torch.zeros_like(state.w), found.steps
     violation = _violation(Local(problem, state.scale, state.x, state.w))

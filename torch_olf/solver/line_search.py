@@ -37,13 +37,12 @@ PRICE = 0.3
 
 
 class Trial(NamedTuple):
-    """A point along the direction, with the sum of its costs."""
+    """A point along the direction."""
 
     length: rw.Number
     local: Local
     slack: Tensor
     violation: rw.Number
-    cost: rw.Number
 
 
 Test = Callable[[Trial], rw.Flag]
@@ -57,29 +56,30 @@ class Search:
     ) -> None:
         self.context, self.state, self.origin, self.step = context, state, origin, step
         self.minimising, self.count = context.problem.symmetric, state.slack.shape[-1]
-        self.longest = LONGEST * size / rw.maximum(rw.largest(step.dx), LONGEST * size)
+        self.reach = rw.largest(step.dx)
+        self.longest = LONGEST * size / rw.maximum(self.reach, LONGEST * size)
         self.violation = self._violation(origin.c, state.slack)
-        self._ds, self._growth = state.slack, state.slack
-        self._dual: rw.Number = 1.0
+        self._lam = self._rise = self._growth = state.slack
+        self._dual = self.longest
         self._descending: rw.Flag = False
         if self.count:
             self._keep_positive()
+        #: The length that the bounds leave to the search, below which it has had to cut.
+        self.allowed = self.longest if self.minimising else rw.minimum(self.longest, self._dual)
 
     def _inequalities(self, entries: Tensor) -> Tensor:
         return entries if entries.shape[-1] == self.count else entries[..., : self.count]
 
     def _keep_positive(self) -> None:
-        """Limit the steps of the slacks and of λ, which only a minimisation may choose apart."""
+        """Limit the steps of the slacks and of λ, each on its own."""
         state, lam = self.state, self._inequalities(self.origin.w)
         keep = rw.maximum(1 - state.barrier, TO_BOUNDARY)
         keep = rw.minimum(keep, 1 - self.context.problem.precision**0.5)
         rise = self._inequalities(self.step.dw) / lam
-        self._growth = state.barrier / (lam * state.slack) - rise - 1
-        self._ds = self._growth * state.slack
+        self._growth = (lam * state.slack).reciprocal_().mul_(state.barrier).sub_(rise).sub_(1)
+        self._lam, self._rise = lam, rise
         self._dual = keep / rw.maximum(-rw.least(rise), keep)
         self.longest = rw.minimum(self.longest, keep / rw.maximum(-rw.least(self._growth), keep))
-        if not self.minimising:
-            self.longest = rw.minimum(self.longest, self._dual)
 
     def _violation(self, c: Tensor, slack: Tensor) -> rw.Number:
         if not self.origin.problem.constraint_count:
@@ -97,13 +97,13 @@ class Search:
         """
         accepts = self._minimisation(diagonal, r) if self.minimising else self._game()
         length, twice = self.longest, self.context.curved(self.state)
-        undefined = False
+        undefined, apart = False, rw.constant(True, self.origin.x)
         for cut in CUTS:
-            trial = self._try(length)
+            trial = self._try(length, rw.where(apart, self._dual * (length > 0), length))
             if not self.minimising:
                 trial.local.differentiate(twice=twice)
             moving = length > 0
-            defined = rw.finite(trial.cost + trial.violation)
+            defined = rw.finite(trial.local.cost + trial.violation)
             undefined = undefined | rw.no(defined)
             good = (accepts(trial) & defined) | rw.no(moving)
             if rw.every(good):
@@ -113,31 +113,36 @@ class Search:
                 undefined = undefined | rw.no(good)
                 if rw.every(good):
                     break
-            length = rw.where(good, length, length * cut)
+            shorter = length * cut
+            if not self.minimising:
+                # V is sure to fall only along the direction itself, with one length for both.
+                shorter = rw.where(apart & (self._dual < length), self._dual, shorter)
+                shorter = rw.where(apart & (self._dual > length), length, shorter)
+                apart = apart & good
+            length = rw.where(good, length, shorter)
         # What to call it, should the run stall from here on.
         self.state.update(self.state.failures == 0, status=Status.STALLED)
         self.state.update(undefined, status=Status.NON_FINITE)
         self._close_funnel(trial)
         return trial
 
-    def _try(self, length: rw.Number) -> Trial:
+    def _try(self, length: rw.Number, dual: rw.Number) -> Trial:
         problem, state, origin = self.context.problem, self.state, self.origin
         x = problem.bounds.clip(rw.advance(origin.x, length, self.step.dx))
         w, slack = rw.advance(origin.w, length, self.step.dw), state.slack
         local = Local(problem, state.scale, x, w)
         if self.count:
-            slack = rw.advance(slack, length, self._ds)
-        if self.count and self.minimising:
-            lam, dlam = self._inequalities(origin.w), self._inequalities(self.step.dw)
-            w[..., : self.count] = rw.advance(lam, self._dual * (length > 0), dlam)
-            if problem.ineq.size:
+            slack = rw.advance(slack, length, slack * self._growth)
+            if not rw.every(dual == length):
+                w[..., : self.count] = rw.advance(self._lam, dual, self._lam * self._rise)
+            if self.minimising and problem.ineq.size:
                 # A slack that rises to meet its constraint lowers both measures for free.
                 slack = slack.maximum(state.room - self._inequalities(local.c))
-        return Trial(length, local, slack, self._violation(local.c, slack), rw.total(local.costs))
+        return Trial(length, local, slack, self._violation(local.c, slack))
 
     def _minimisation(self, diagonal: Tensor, r: Tensor) -> Test:
         state, origin, violation = self.state, self.origin, self.violation
-        cost, slope = rw.total(origin.costs), rw.dot(origin.R, self.step.dx)
+        cost, slope = origin.cost, rw.dot(origin.R, self.step.dx)
         if origin.problem.constrained:
             slope = slope + rw.dot(origin.w, torch.addcmul(r, diagonal, self.step.dw, value=-1))
         if self.count:
@@ -148,7 +153,7 @@ class Search:
         state.funnel = rw.where(rw.finite(state.funnel), state.funnel, opening)
 
         def accepts(trial: Trial) -> rw.Flag:
-            change, gain = trial.cost - cost - noise, -slope * trial.length
+            change, gain = trial.local.cost - cost - noise, -slope * trial.length
             if self.count:
                 change = change - state.barrier * rw.total((trial.slack / state.slack).log_())
             self._descending = (gain > violation * violation) & (violation <= NEARLY_FEASIBLE)

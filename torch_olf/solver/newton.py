@@ -13,7 +13,9 @@ from torch_olf.problems.local import Local
 from torch_olf.problems.problem import Problem
 
 #: The search for a shift that makes the curvature right, after Wächter and Biegler (2006).
-FIRST_SHIFT, SHIFT_DECAY, SHIFT_GROWTH, FIRST_GROWTH, SHIFT_TRIES = 1e-4, 3.0, 8.0, 100.0, 40
+SHIFT_DECAY, SHIFT_GROWTH, SHIFT_TRIES = 3.0, 8.0, 40
+#: A step this many times longer than expected comes from a matrix that is singular to rounding.
+ABSURD = 1e8
 
 
 def equality_slack(problem: Problem) -> float:
@@ -32,11 +34,11 @@ class System:
         self.slack, of_bounds = problem.separate(slack)
         self.diagonal = torch.zeros_like(problem.x0)
         self._free: Tensor | None = None
-        if problem.constraint_count:
-            self.slack = torch.where(self.slack > 0, self.slack, equality_slack(problem))
+        if problem.eq.size or (fixing and problem.ineq.size):
+            self.slack = self.slack.masked_fill(self.slack == 0, equality_slack(problem))
         if bounds.size:
             self._weights = of_bounds.reciprocal().clamp_(max=HUGE)
-            self.diagonal.index_add_(-1, bounds.index, self._weights * bounds.sign.abs())
+            self.diagonal.index_add_(-1, bounds.index, self._weights * bounds.present)
             if fixing:
                 self._free = self.diagonal < HUGE
                 self._weights = self._weights * (self._weights < HUGE)
@@ -49,7 +51,9 @@ class System:
         if not bounds.size:
             return solver(-R, -r, rtol)
         general, of_bounds = problem.separate(r)
-        dx, dy, right = solver(-bounds.add_forces(R, self._weights * of_bounds), -general, rtol)
+        dx, dy, right = solver(
+            bounds.add_forces(R, self._weights * of_bounds).neg_(), -general, rtol
+        )
         if self._free is not None:
             dx = dx * self._free
         moved = torch.addcmul(of_bounds, bounds.sign, dx.index_select(-1, bounds.index))
@@ -76,20 +80,23 @@ def newton_step(
 ) -> Step:
     """Return the step with about the least shift of H that gives each player positive curvature.
 
-    ``shifts`` holds the least shift to use, and the one that the last such step needed.
+    ``shifts`` holds the least shift to use, and the one that the last such step needed. With
+    none to go by, the first shift to be tried aims for a step of length ``reach``.
     """
     shift, last = shifts
     for _ in range(SHIFT_TRIES):
-        right, solver = saddle.factor(system.diagonal + shift, system.slack)
+        right, solver = saddle.factor(
+            system.diagonal + shift if rw.some(shift > 0) else system.diagonal, system.slack
+        )
         if rw.every(right):
             dx, dw, right = system.solve(solver, *residuals, rtol)
+            right = right & (rw.largest(dx) < ABSURD * reach)
             if rw.every(right):
                 return Step(dx, dw, shift, right, solver)
         # Near a solution that is not isolated, a shift of the residual's size keeps Newton's rate.
         size = rw.maximum(rw.largest(residuals[0]), system.problem.precision)
         first = rw.where(last > 0, rw.minimum(last / SHIFT_DECAY, size), size / reach)
-        growth = SHIFT_GROWTH
-        shift = rw.where(right, shift, rw.where(shift < first, first, shift * growth))
+        shift = rw.where(right, shift, rw.where(shift < first, first, shift * SHIFT_GROWTH))
     dx, dw, solved = system.solve(solver, *residuals, rtol)
     found = right & solved
     zero = torch.zeros_like

@@ -7,12 +7,14 @@ approach goes on from where it was.
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.saddle import HUGE, Saddle
-from torch_olf.problems.local import Local
+from torch_olf.problems.local import COST_SLOPE, Local
 from torch_olf.results import Status
 from torch_olf.solver.context import Context
 from torch_olf.solver.newton import Step, System, newton_step, predicted
@@ -29,6 +31,8 @@ FAST, CORRECTIONS = 0.1, 2
 SETTLED = 1e-3
 #: The rounding floor, in rounding units of the terms of the residual.
 FLOOR = 1000
+#: A step of more than this many times the size of x has gone astray.
+REACH = 10.0
 #: The relative residual of a Krylov solve.
 FORCING = 1e-3
 #: After a failed polish, the approach goes this much further before the next.
@@ -46,7 +50,7 @@ def polish(context: Context, state: State) -> None:
     warm = fresh & (state.steps == 0) | (error == 0)
     state.update(warm & (context.error(state, local) <= context.tol), stage=Stage.CERTIFY)
     _give_up(context, state, rw.no(rw.finite(error)))
-    _give_up(context, state, fresh & (state.steps > 0) & (error > 100))
+    _give_up(context, state, fresh & (state.steps > 0) & (error > COST_SLOPE))
     while rw.every(state.stage == Stage.POLISH) and not context.exhausted(state):
         local = _step(context, state, local)
     astray = (state.status == Status.LIMIT_REACHED) & (state.patience < PATIENCE)
@@ -58,16 +62,25 @@ def _enter(context: Context, state: State) -> Local:
     problem, bounds = context.problem, context.problem.bounds
     if not problem.inequality_count and not bounds.size:
         return context.at(state, state.x, state.w)
-    state.active = state.active.clone()
-    state.active[..., problem.inequality_count :] = True
     x = state.x
     if bounds.size:
         lower, upper = bounds.split(problem.separate(state.active)[1].to(x.dtype))
         x = torch.where(lower > 0, bounds.lower, torch.where(upper > 0, bounds.upper, x))
     local = _visit(context, state, x, state.w * state.active)
+    undefined = rw.no(rw.finite(_error(local)))
+    if bounds.size and rw.some(undefined):
+        # As for x·log(x) at 0: stop just short of the bounds.
+        gap = 0.5 * _touching(context)
+        x = rw.where(undefined, x + (state.x - x).clamp(-gap, gap), x)
+        local = _visit(context, state, x, state.w * state.active)
     state.x, state.w = local.x, local.w
     context.remember(local)
     return local
+
+
+def _touching(context: Context) -> float:
+    """Return a distance from the bounds that ``tol`` allows to all of them together."""
+    return 0.5 * context.tol / math.sqrt(context.problem.bounds.size + 1)
 
 
 def _visit(context: Context, state: State, x: Tensor, w: Tensor) -> Local:
@@ -75,13 +88,14 @@ def _visit(context: Context, state: State, x: Tensor, w: Tensor) -> Local:
     problem = context.problem
     w[..., : problem.inequality_count].clamp_(min=0)
     local = Local(problem, state.scale, problem.bounds.clip(x), w)
-    touched = problem.separate(local.c)[1] >= 0 if problem.bounds.size else None
+    touched = problem.separate(local.c)[1] >= -_touching(context) if problem.bounds.size else None
     return local.differentiate(twice=context.curved(state), holding=touched)
 
 
 def _error(local: Local) -> rw.Number:
-    finite = 0 * rw.total(local.costs)
-    return rw.norm(torch.cat([local.R, local.errors], -1)) + finite
+    """Return the norm of the scaled residuals, or NaN where a cost is not finite."""
+    R, rest = rw.norm(local.R), rw.norm(local.errors)
+    return (R * R + rest * rest) ** 0.5 + 0 * local.cost
 
 
 def _active(local: Local, active: Tensor) -> Tensor:
@@ -96,10 +110,12 @@ def _active(local: Local, active: Tensor) -> Tensor:
 
 def _step(context: Context, state: State, local: Local) -> Local:
     saddle, before = context.linearise(state, local), _error(local)
-    active = state.active
+    active, size = state.active, rw.maximum(rw.largest(local.x), 1.0)
     system = System(context.problem, ~active * local.x.new_full((), HUGE), fixing=True)
     zero = 0.0 * state.shift
-    step = newton_step(saddle, system, (local.R, local.c * active), (zero, zero), FORCING, 1e2)
+    step = newton_step(
+        saddle, system, (local.R, local.c * active), (zero, zero), FORCING, REACH * size
+    )
     after = _visit(context, state, local.x + step.dx, (local.w + step.dw) * active)
     if not context.curved(state):
         state.quadratic = predicted(saddle, local, after)
@@ -109,21 +125,24 @@ def _step(context: Context, state: State, local: Local) -> Local:
     defined = rw.finite(error)
     context.record(state, after)
 
-    size = rw.maximum(rw.largest(after.x), 1.0)
     moved = rw.largest(step.dx) / size
     progress = error <= PROGRESS * state.best
     settled = (moved <= max(SETTLED, context.tol**0.5)) | (error <= SETTLED * before)
     done = converged & (settled | rw.no(progress))
     if context.lenient and not rw.every(progress | done):
         done = done | (rw.no(progress) & _at_floor(after, saddle, moved))
+    # A new active set may need a few steps, but not if the last left the equations singular.
+    strikes = rw.where(step.shift > 0, PATIENCE + 1, rw.where(changed, 1, 2))
     state.best = rw.where(progress, error, state.best)
     if (
         not context.problem.inequality_count
     ):  # With no guess to undo, the approach may go on from here.
         state.update(progress, inner_x=after.x, inner_w=after.w)
-    state.patience = rw.where(progress, PATIENCE, state.patience - rw.where(changed, 1, 2))
+    state.patience = rw.where(progress, PATIENCE, state.patience - strikes)
     state.update(done, stage=Stage.CERTIFY)
-    _give_up(context, state, rw.no(done) & ((state.patience < 0) | rw.no(defined) | (moved > 10)))
+    _give_up(
+        context, state, rw.no(done) & ((state.patience < 0) | rw.no(defined) | (moved > REACH))
+    )
     state.update(progress & (size > context.far), stage=Stage.DONE, status=Status.UNBOUNDED)
     return after
 
@@ -164,8 +183,7 @@ def _give_up(context: Context, state: State, failed: rw.Flag) -> None:
     if not rw.some(failed):
         return
     inner = Local(context.problem, state.scale, state.inner_x, state.inner_w)
-    # A bound where the slope is infinite, as that of a square root, can only be approached.
-    inner.differentiate(twice=False, holding=context.problem.separate(inner.c)[1] >= -context.tol)
+    context.remember(inner.differentiate(twice=context.curved(state)))
     handover = state.handover * rw.where(state.steps > 0, POSTPONE, 1.0)
     state.update(failed, stage=Stage.APPROACH, x=inner.x, w=inner.w, handover=handover)
     # A start on a steep slope can leave a scale under which all that remains looks solved.

@@ -16,11 +16,15 @@ from torch_olf.solver.context import Context
 from torch_olf.solver.state import Stage, State
 
 #: The first smoothing, the least first slack and the first λ, in scaled units.
-FIRST_BARRIER, LEAST_SLACK, FIRST_MULTIPLIER = 0.1, 1e-2, 1.0
+FIRST_BARRIER, LEAST_SLACK, FIRST_MULTIPLIER = 0.1, 1e-2, 10.0
+#: The most that λ·slack is at first: a far bound must not push.
+FIRST_PRODUCT = 10.0
+#: After an escape both are this much smaller, or they would push the point back where it was.
+AFTER_ESCAPE = 1e-3
 #: The share of ``tol`` by which the inequalities are relaxed.
 ROOM = 0.25
 #: The error at which the polish is first tried.
-FIRST_HANDOVER = 1e-1
+FIRST_HANDOVER = 1.0
 #: Polish steps in a row that may change the active set without lowering the error.
 PATIENCE = 2
 #: Fresh starts after a stall, and in all, escapes from false solutions included.
@@ -68,7 +72,7 @@ def start(context: Context, state: State, warm: Tensor | None = None) -> None:
     problem, count = context.problem, context.problem.inequality_count
     x, none = problem.bounds.inside(state.x), torch.zeros_like(state.w)
     local = Local(problem, Scale.unit(problem), x, none).differentiate(twice=True)
-    defined = rw.finite(rw.largest(torch.cat([local.costs, local.c, local.R], -1)))
+    defined = rw.finite(local.cost + rw.total(local.c) + rw.total(local.R))
     if not rw.every(defined):
         state.update(rw.no(defined), stage=Stage.DONE, status=Status.NON_FINITE)
         return
@@ -84,6 +88,7 @@ def start(context: Context, state: State, warm: Tensor | None = None) -> None:
     natural = rw.where(natural > 0, rw.minimum(natural, 1.0), 1.0)
     given, rows = state.x, scale.entries(problem)
     state.cost_scale, state.constraint_scale = scale
+    gentle = rw.where(state.status == Status.NOT_OPTIMAL, AFTER_ESCAPE, 1.0) + 0 * scale.costs
     state.x, state.w, state.starts = x, none, state.starts + 1
     state.update(
         defined,
@@ -91,24 +96,29 @@ def start(context: Context, state: State, warm: Tensor | None = None) -> None:
         status=Status.STALLED,
         strictness=1 / rw.maximum(scale.costs * natural, torch.finfo(x.dtype).tiny),
         quadratic=reusable,
-        barrier=FIRST_BARRIER if count else 0.0,
-        handover=FIRST_HANDOVER,
+        barrier=FIRST_BARRIER * gentle * (count > 0),
+        handover=FIRST_HANDOVER * gentle,
         funnel=math.inf,
         shift=0.0,
         damping=0.0,
         failures=0.0,
     )
-    _interior_point(context, state, local.c * rows, rows)
+    _interior_point(context, state, local.c * rows, rows, FIRST_PRODUCT * gentle)
     if warm is not None:
         state.x, state.w = problem.bounds.clip(given), warm * scale.costs / rows
         active = state.w > (-Local(problem, scale, state.x, state.w).c).clamp(min=0)
+        active[..., count:] = True
+        # The first linearisation has no multipliers, and so none of the constraints' curvature.
+        state.update(defined, quadratic=reusable and not problem.constraint_count)
         state.update(defined, stage=Stage.POLISH, active=active, best=math.inf, patience=PATIENCE)
     elif rw.some(flat := rw.norm(local.R) <= context.tol * natural):
         solved = context.error(state, context.at(state, x, none)) <= context.tol
         state.update(flat & solved, stage=Stage.CERTIFY)
 
 
-def _interior_point(context: Context, state: State, c: Tensor, rows: Tensor) -> None:
+def _interior_point(
+    context: Context, state: State, c: Tensor, rows: Tensor, product: rw.Number
+) -> None:
     """Give each inequality a positive slack and multiplier, whether it holds or not."""
     general, count = context.problem.ineq.size, context.problem.inequality_count
     state.inner_x, state.inner_w = state.x, state.w
@@ -116,7 +126,7 @@ def _interior_point(context: Context, state: State, c: Tensor, rows: Tensor) -> 
         return
     state.slack = c[..., :count].abs()
     state.slack[..., :general].clamp_(min=LEAST_SLACK)
-    lam = (1.0 / state.slack).clamp(max=FIRST_MULTIPLIER)
+    lam = (product / state.slack).clamp(max=FIRST_MULTIPLIER)
     state.inner_w = torch.constant_pad_nd(lam, (0, c.shape[-1] - count))
     state.balance = state.slack / lam
     state.room = ROOM * context.tol / max(general, 1) ** 0.5 * rows[..., :count].clamp(max=1)

@@ -50,11 +50,7 @@ class Case:
 
     def scalar(self, text):
         values = self.formulas([text])
-        return lambda x: (
-            values(x.unbind())[0] + 0 * x[0]
-            if "x" not in text and not self.record.get("let")
-            else values(x.unbind())[0]
-        )
+        return lambda x: values(x.unbind())[0]
 
     def stacked(self, key):
         values = self.formulas(self.record[key])

@@ -1,0 +1,83 @@
+"""Bad input is refused with its cause, and the nearest good input passes."""
+
+import pytest
+import torch
+
+import torch_olf as olf
+
+X = torch.ones(3)
+WEIGHT = torch.ones(3, requires_grad=True)
+
+
+def square(x, *_):
+    return x.square().sum()
+
+
+def both(x, y):
+    return square(x) - square(y)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: olf.Minimize(torch.square, X), r"objective returned shape \(3,\).*reduce"),
+        (lambda: olf.Minimize(lambda x: square(x.detach()), X), "objective.*graph is cut"),
+        (lambda: olf.Minimize(lambda x: x.detach() @ WEIGHT, X), "objective.*graph is cut"),
+        (lambda: olf.Minimize(lambda x: square(x).item(), X), "float.*graph is cut"),
+        (lambda: olf.Minimize(square, X, eq=lambda x: {"a": x.detach()}), r'eq\["a"\].*cut'),
+        (lambda: olf.Minimize(square, X, ineq=lambda x: [x[0], x[1]]), "ineq.*torch.stack"),
+        (lambda: olf.Minimize(square, X, ineq=[square]), "ineq is a list"),
+        (lambda: olf.Minimize(square(X), X), "objective is a Tensor"),
+        (lambda: olf.Minimize(lambda x: (-x).log().sum(), X), "objective has a NaN"),
+        (lambda: olf.Minimize(square, X, ineq=lambda x: {"b": x / 0}), r'ineq\["b"\] has a NaN'),
+        (lambda: olf.Minimize(square, X * torch.nan), "the start has a NaN"),
+        (lambda: olf.Minimize(square, X * torch.inf, bounds=(0, 1)), "the start has a NaN"),
+        (lambda: olf.Minimize(square, X[:0]), "no entries"),
+        (lambda: olf.Minimize(square, X * 1j), "complex"),
+        (lambda: olf.Minimize(square, torch.nn.Linear(1, 1)), "named_parameters"),
+        (lambda: olf.Minimize(square, X, bounds=(2, 1)), "lower = 2 and upper = 1"),
+        (lambda: olf.Minimize(square, X, bounds=(torch.nan, 1)), "lower = nan"),
+        (lambda: olf.Minimize(square, X, bounds=(torch.zeros(2), 1)), r"bounds\[0\].*\(3,\)"),
+        (lambda: olf.Minimize(square, X, bounds=[(0, 1)] * 3), r"pair \(lower, upper\)"),
+        (lambda: olf.Minimize(square, X, args=X), r"args=\(data,\)"),
+        (lambda: olf.Minimize(square, X, args=(X[:2],), batched=True), "same leading batch"),
+        (lambda: olf.Minimize(square, X, kkt="smooth"), '"smoothed" or "exact"'),
+        (lambda: olf.Minimize(square, X, eps=0), "eps is 0"),
+        (lambda: olf.Minimax(both, X, X, bounds=(0, 1)), "one pair per player"),
+        (lambda: olf.Minimax(both, X, X, bounds=(0, None)), "one pair per player"),
+        (lambda: olf.Game([both, both], [X]), "x0 has 1 entries"),
+        (lambda: olf.Game([both, both], [X, X], ineq=both, owners={"a": 0}), "owners names 'a'"),
+        (lambda: olf.Game([square], [X], eq=lambda x: {"a": x}, owners={"a": 1}), "from 0 to 0"),
+        (lambda: olf.VariationalInequality(square, X), "one value per variable"),
+        (lambda: olf.Minimize(square, X).stationarity(X[:2]), r"shape \(2,\).*pack"),
+        (lambda: olf.Minimax(both, X, X).pack(X), r"pack\(x, y\)"),
+        (lambda: olf.solve(square), "olf.Minimize"),
+    ],
+)
+def test_refused(build, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        build()
+
+
+def test_a_loss_of_shape_one_is_accepted():
+    assert olf.Minimize(lambda x: square(x).reshape(1), X).lyapunov(X) == 6
+
+
+def test_a_constraint_that_changes_shape_is_named():
+    problem = olf.Minimize(square, X, ineq=lambda x: {"budget": x[x > 0]})
+    with pytest.raises(ValueError, match=r'ineq\["budget"\] had shape \(3,\).*\(2,\) now'):
+        problem.stationarity(problem.pack(torch.tensor([1.0, 1, -1])))
+
+
+def test_a_name_shared_with_a_block_or_the_other_kind_stays_apart():
+    problem = olf.Minimize(
+        square, X, ineq=lambda x: {"a": x[0] + 1, "eq": x[1]}, eq=lambda x: {"a": x[2] - 1}
+    )
+    assert set(olf.solve(problem).residuals) == {
+        "stationarity",
+        "ineq",
+        "eq",
+        "ineq/a",
+        "ineq/eq",
+        "eq/a",
+    }

@@ -165,6 +165,15 @@ def test_a_step_lands_at_any_dt(device, dt, size):
     assert fallen == pytest.approx(dt, abs=min(1e-3, 0.03 * dt))
 
 
+def test_levels_closer_than_the_parameters_rounding_do_not_end_the_run():
+    x = leaf([1001.0], dtype=torch.float32)
+    optimizer = olf.optim.OLF([x], olf.Exponential(1e-5))
+    for _ in range(150):
+        optimizer.step(lambda: (x - 1000) ** 2)
+        assert optimizer.snapshot.on_schedule
+    assert (x.item() - 1000) ** 2 == pytest.approx(math.exp(-150e-5), abs=3e-4)
+
+
 def test_a_users_law_and_fixed_time_from_near_and_far():
     class Quadratic(olf.Law):
         def __call__(self, V, t):

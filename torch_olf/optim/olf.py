@@ -186,7 +186,8 @@ class OLF(LawOptimizer):
         elif memory["behind"] and (landing.stalled or clock.t >= clock.deadline):
             # A floor that cannot be reached is usual, and regularised HGD promises no plan.
             usual = isinstance(system, Excess) and system.is_feasible(end)
-            if not (usual or self._knows_concave or getattr(self.feedback, "eta", 0)):
+            regularised = isinstance(self.feedback, HGD) and self.feedback.eta > 0
+            if not (usual or regularised or self._knows_concave):
                 notes["missed"] = advice.missed(snapshot, landing.stalled)
         return snapshot, notes
 

@@ -39,7 +39,7 @@ class Constraints:
         self.size, self._empty = len(call.constraints), call.constraints[:0]
         known = memory["multipliers"]
         check_shapes(
-            Observation({}, self.named(call.constraints)),
+            Observation({}, {**self.named(call.constraints)}),
             {key: value.shape for key, value in known.items()},
         )
         bounded = closure.variables.box is not None

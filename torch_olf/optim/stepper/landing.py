@@ -35,7 +35,7 @@ AMBITION = 4.0
 #: The noise holds while V stays within this factor of where it was measured.
 NOISE_RANGE = 100.0
 #: Within this factor of the noise, rounding may be why a step fails.
-NEAR_NOISE = 1e6
+NEAR_NOISE = 1e5
 #: The measurements of the noise before a step is declared late.
 NOISE_PROBES = 4
 
@@ -57,7 +57,7 @@ class Landing:
             HGD() if isinstance(feedback, Gradient) and not system.squares else feedback
         )
         self._aim, self._watch, self.stalled, self.concave = level, watch, False, False
-        self._ambition = 1.0
+        self._ambition, self._bold = 1.0, False
         spacing = SPACING_SHARE * (start.V / level - 1) if level > 0 else math.inf
         self._tolerance = min(TOLERANCE, max(spacing, 8 * system.closure.precision))
         self._radius = self._memory.get("radius") or self._first_radius()
@@ -72,7 +72,9 @@ class Landing:
         while not (self._landed(point) or self.stalled or self._spent(point)):
             point = self._advance(point)
         self._memory["radius"] = None if self.stalled else self._radius
-        self._memory["resting"] = point.merit if self.stalled else None
+        # A level that is near may have asked for a step below the parameters' rounding.
+        settled = self.stalled and 2 * self._level < point.V
+        self._memory["resting"] = point.merit if settled else None
         return point
 
     def keeps(self, point: Point, plan: float) -> bool:
@@ -132,7 +134,10 @@ class Landing:
                 break
             trial = system.evaluate(z)
             gain = point.merit - trial.merit
-            if model.fresh and gain < POOR * step.drop and self._blames_bounds(z) and gain <= 0:
+            poor = model.fresh and gain < POOR * step.drop
+            if poor and self._blames_bounds(z) and gain <= 0:
+                return point
+            if poor and self._blames_rounding(point, noise):
                 return point
             self._resize(step, gain / step.drop, model.fresh)
             if gain > 0:
@@ -150,6 +155,16 @@ class Landing:
         if self._modeller.careful or box is None or z.clamp(*box).equal(z):
             return False
         self._modeller.careful = True
+        return True
+
+    def _blames_rounding(self, point: Point, noise: float) -> bool:
+        """Aim at zero after a poor step near the noise, and return whether that is new.
+
+        Rounding swallows a short step entry by entry, where it would spare a full one.
+        """
+        if self._bold or not self._system.squares or NEAR_NOISE * noise < point.V:
+            return False
+        self._bold, self._aim, self._radius = True, 0.0, math.inf
         return True
 
     def _resize(self, step: Step, quality: float, fresh: bool) -> None:
@@ -178,10 +193,7 @@ class Landing:
         system, self._radius = self._system, self._first_radius()
         if not self._modeller.careful and noise < point.V:
             self._modeller.careful = True
-        elif system.squares and self._aim > 0 and NEAR_NOISE * noise >= point.V:
-            # Rounding swallows a short step entry by entry, where it would spare a full one.
-            self._aim = 0.0
-        else:
+        elif not self._blames_rounding(point, noise):
             revised = system.revise(point, 0.0)
             self.stalled = revised is point
             return revised

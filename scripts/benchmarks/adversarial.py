@@ -2,7 +2,7 @@
 
     python -m scripts.benchmarks.adversarial [cycles] [coupled] [robust] [gan]
 
-No figure here is a time. All four parts take about ten minutes.
+No figure here is a time. All four parts take about three minutes.
 """
 
 import itertools
@@ -18,18 +18,19 @@ from scripts.benchmarks import adversarial_tasks as tasks
 SEEDS = range(3)
 
 
-def over_seeds(run, *arguments):
+def over_seeds(run, *arguments, seeds=SEEDS):
     scores = []
-    for seed in SEEDS:
+    for seed in seeds:
         torch.manual_seed(seed)
         scores.append(run(*arguments))
     return scores
 
 
 def best_of(grid, run, *arguments):
-    """Return the lowest median score on the grid, and the settings that gave it."""
-    found = [(statistics.median(over_seeds(run, *arguments, *point)), point) for point in grid]
-    return min((score, point) for score, point in found if math.isfinite(score))
+    """Return the median score of the settings that are best on the first seed, and those."""
+    found = [(over_seeds(run, *arguments, *point, seeds=[0])[0], point) for point in grid]
+    _, point = min(pair for pair in found if math.isfinite(pair[0]))
+    return statistics.median(over_seeds(run, *arguments, *point)), point
 
 
 def train(groups, steps, observed):

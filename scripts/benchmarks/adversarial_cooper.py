@@ -1,7 +1,7 @@
 """Constrained training: OLFAdam with its defaults against Cooper at the best of a grid.
 
 python -m scripts.benchmarks.adversarial_cooper         time per step (under a minute)
-python -m scripts.benchmarks.adversarial_cooper --grid  loss and violation (about five minutes)
+python -m scripts.benchmarks.adversarial_cooper --grid  loss and violation (about three minutes)
 """
 
 import argparse
@@ -13,10 +13,11 @@ import cooper
 import torch
 
 import torch_olf as olf
-from scripts.benchmarks.adversarial_tasks import CONSTRAINED
+from scripts.benchmarks.adversarial_tasks import CONSTRAINED, class_losses
 
 SEEDS = range(3)
 FEASIBLE = 0.015
+TIMED_STEPS = 1000
 PRIMAL_RATES = (1e-2, 3e-2)
 DUAL_RATES = {
     "fairness": (3e-3, 1e-2, 3e-2),
@@ -76,10 +77,10 @@ def peer(task, primal_rate=1e-2, dual_rate=1e-2):
     return step
 
 
-def train(make_task, method, *rates):
+def train(make_task, method, *rates, seeds=SEEDS):
     """Return the median loss and the median violation over the seeds."""
     scores = []
-    for seed in SEEDS:
+    for seed in seeds:
         torch.manual_seed(seed)
         task = make_task()
         step = method(task, *rates)
@@ -94,8 +95,10 @@ def quality():
     print("|---|---|---|---|---|---|---|")
     for make_task in CONSTRAINED:
         grid = itertools.product(PRIMAL_RATES, DUAL_RATES[make_task.__name__])
-        runs = [(*train(make_task, peer, *rates), rates) for rates in grid]
-        best, missed, rates = min(runs, key=lambda run: (max(run[1], FEASIBLE), run[0]))
+        # The first seed picks the feasible run of lowest loss, or else the most nearly feasible.
+        runs = [(*train(make_task, peer, *rates, seeds=[0]), rates) for rates in grid]
+        *_, rates = min(runs, key=lambda run: (max(run[1], FEASIBLE), run[0]))
+        best, missed = train(make_task, peer, *rates)
         loss, violation = train(make_task, ours)
         print(
             f"| {make_task.__name__} | {loss:.4f} | {violation:.4f} | {best:.4f} | {missed:.4f} "
@@ -103,22 +106,27 @@ def quality():
         )
 
 
+def class_losses_300k():
+    """The same task with 300,000 parameters, where the network outweighs Python."""
+    return class_losses(widths=(512, 512), batch=256)
+
+
 def speed():
     print("| Task | OLFAdam, ms per step | Cooper | Ratio |\n|---|---|---|---|")
-    for make_task in CONSTRAINED:
+    for make_task in (*CONSTRAINED, class_losses_300k):
         steps, seconds = [], [0.0, 0.0]
         for method in (ours, peer):
             torch.manual_seed(0)
             task = make_task()
             steps.append(method(task))
-        batches = list(task.batches())
+        batches = list(task.batches())[:TIMED_STEPS]
         # In turns, so that both meet the same load on the machine.
-        for start, i in itertools.product(range(0, task.steps, 100), range(2)):
+        for start, i in itertools.product(range(0, TIMED_STEPS, 100), range(2)):
             began = time.process_time()
             for rows in batches[start : start + 100]:
                 steps[i](rows)
             seconds[i] += time.process_time() - began
-        own, other = (1e3 * total / task.steps for total in seconds)
+        own, other = (1e3 * total / TIMED_STEPS for total in seconds)
         print(f"| {make_task.__name__} | {own:.2f} | {other:.2f} | {own / other:.2f} |")
 
 

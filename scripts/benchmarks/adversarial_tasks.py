@@ -89,16 +89,16 @@ def fairness():
     return Constrained(model, evaluate, len(y), batch=64, steps=1500)
 
 
-def class_losses():
+def class_losses(widths=(32,), batch=128):
     """Find the smallest network whose loss on each of the ten digits is at most 0.3."""
     X, y = digits()
-    model = mlp(64, 32, 10)
+    model = mlp(64, *widths, 10)
 
     def evaluate(rows):
         losses = F.cross_entropy(model(X[rows]), y[rows], reduction="none")
         return 0.01 * square_norm(model), {"class": group_means(losses - 0.3, y[rows], 10)}
 
-    return Constrained(model, evaluate, len(y), batch=128, steps=1500)
+    return Constrained(model, evaluate, len(y), batch=batch, steps=1500)
 
 
 def activity_budget():

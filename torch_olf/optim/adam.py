@@ -83,7 +83,7 @@ class OLFAdam(MinibatchOptimizer):
             constraints = self._constraints()
             constraints.check(seen, self._ledger)
             penalty = constraints.penalty(seen)
-            if torch.is_grad_enabled():
+            if torch.is_grad_enabled() and not torch.is_inference_mode_enabled():
                 constraints.probe(seen)
                 # Not with this one's: the earlier gradients may yet turn out to be cleared.
                 observation.pooled_probes(list(self._ledger))
@@ -194,7 +194,7 @@ class OLFAdam(MinibatchOptimizer):
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
         for name in ("lr", "weight_decay"):
-            if not isinstance(group[name], Real) or not 0 <= group[name] < math.inf:
+            if not isinstance(group[name], Real) or not 0 <= float(group[name]) < math.inf:
                 raise ValueError(f"{name} got {group[name]!r}. It needs a finite number >= 0.")
             group[name] = float(group[name])
         betas = group["betas"]
@@ -215,6 +215,9 @@ def _nan_unless_finite(values: Iterable[Tensor]) -> Tensor:
     return sum((zero.to(first) for zero in rest), first)
 
 
-def _objective(seen: observation.Mean | None) -> float | dict[str | None, float]:
-    losses = {name: float(loss) for name, loss in seen.losses.items()} if seen else {None: math.nan}
+def _objective(seen: observation.Mean | None) -> Any:
+    """Return the loss as a float, or one per player by name."""
+    if seen is None:
+        return math.nan
+    losses = {name: float(loss) for name, loss in seen.losses.items()}
     return losses.get(None, losses)

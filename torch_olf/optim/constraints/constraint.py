@@ -90,11 +90,11 @@ def flattened(constraint: Tensor | Indexed) -> tuple[Entries, Tensor, float]:
         return None, values.reshape(-1), 1.0
     index, width = constraint.index, math.prod(values.shape[1:])
     distinct, inverse, counts = index.unique(return_inverse=True, return_counts=True)
-    if len(distinct) < len(index):
+    if distinct.shape != index.shape:
         totals = values.new_zeros(len(distinct), width)
         index = distinct
         values = totals.index_add(0, inverse, values.reshape(len(inverse), width)) / counts[:, None]
-    coverage = len(index) / constraint.size or 1.0
+    coverage = index.shape[0] / constraint.size or 1.0
     if width != 1:
         index = (index[:, None] * width + torch.arange(width, device=index.device)).reshape(-1)
     return index, values.reshape(-1), coverage

@@ -128,8 +128,7 @@ class Controller:
             probed = self.each[key]["gains"]["probed"]
             waiting += [(step, (key, part)) for part, step in enumerate(probed)]
         oldest, target = min(waiting, key=lambda item: item[0])
-        rested = self.tick.step - max(step for step, _ in waiting) >= probes.INTERVAL
-        if not (rested or oldest < 0 or self.tick.step < probes.WARM_UP):
+        if oldest >= 0 and not probes.is_due(self.tick.step, max(step for step, _ in waiting)):
             return
         if target is None:
             owed = routing.shares(self.groups, seen.losses)
@@ -169,6 +168,7 @@ class Controller:
             step=step / (GAME_CORRECTION if game else CORRECTION),
             pace=RISING_PACE if rising else step / (usual or 1.0),
             pull=max(objective["pull"], LEAST_PULL * objective["peak"]),
+            due=1 - self.tick.allowance,
             lag=momentum / (1 - momentum),
             horizon=max(self.tick.step, 1 / SLOWEST if horizon == math.inf else horizon, 1),
         )
@@ -197,6 +197,8 @@ class Controller:
         if key not in self.each:
             self.each[key] = Constraint.new_state(key[0], whole, indexed=key in seen.seen)
         entries = seen.seen[key].reshape(-1).nonzero()[:, 0] if key in seen.seen else None
+        if entries is not None and entries.shape[0] == whole.numel():
+            entries = None
         return entries, pick(whole.reshape(-1), entries)
 
     def _one(self, key: Key) -> Constraint:

@@ -23,6 +23,9 @@ NOISE = 4.0
 #: λ counts towards the price up to this many prices. It can grow exponentially that far, and then
 #: only linearly, so a constraint that cannot be met does not overflow.
 COMPOUND = 10.0
+#: Early on, e is only the due share of |c|. K makes up for that down to this share, or the
+#: objective would have its way first, and a penalty on the weights could leave a dead network.
+EARLY = 0.2
 #: Up to this many entries each have a gain of their own. Longer constraints share one.
 SEPARATE_ENTRIES = 16
 #: The weight of a new measurement against the earlier ones.
@@ -59,6 +62,7 @@ class Drive:
         step: Their step, over the share of the excess that a step may correct.
         pace: Their step as a share of its usual size. Multipliers settle as it falls.
         pull: The size of the objective's gradient.
+        due: The share of a first violation that the plan has removed by now.
         lag: The steps by which momentum delays their answer.
         horizon: The length of the run in steps, as far as it is known.
     """
@@ -66,6 +70,7 @@ class Drive:
     step: float
     pace: float
     pull: float
+    due: float
     lag: float
     horizon: float
 
@@ -121,7 +126,7 @@ class Gains:
         price = drive.pull / state["norm"]
         caution = usual.div_(torch.minimum(held, COMPOUND * price).add_(price))
         answer = state["response"] * drive.step
-        state["gain"] = _inverse(answer.add(caution, alpha=CAUTION))
+        state["gain"] = _inverse(answer.add(caution, alpha=CAUTION * max(drive.due, EARLY)))
         return _inverse(answer.add_(caution, alpha=CAUTION / drive.pace))
 
     def lead(self, drive: Drive) -> Tensor:

@@ -10,13 +10,14 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_olf.optim import bounds, routing
+from torch_olf.optim import bounds, gradients, routing
 from torch_olf.optim.constraints.gains import Slope
 from torch_olf.optim.groups import Group
 
-#: Every step has a probe at first, while slopes change fast, and then one step in ``INTERVAL``.
-WARM_UP = 30
-INTERVAL = 5
+#: Every step has a probe at first, while slopes change fast, then ever fewer: one in ``INTERVAL``
+#: from step ``INTERVAL * WARM_UP`` on.
+WARM_UP = 20
+INTERVAL = 10
 #: The weight of what does not act at present: inactive entries, and parameters held by a bound.
 #: It is not zero, so that there is a measurement when nothing acts yet.
 IDLE = 1e-3
@@ -26,6 +27,11 @@ _GOLDEN = 0.6180339887
 
 #: Gives √v, by which a step divides a parameter's gradient, or None before its first step.
 Rms = Callable[[Group, Tensor], Tensor | None]
+
+
+def is_due(step: int, latest: int) -> bool:
+    """Return whether a step has a probe, if the latest was at step ``latest``."""
+    return step - latest >= min(step // WARM_UP, INTERVAL)
 
 
 def direction(entries: Tensor | None, excess: Tensor, active: Tensor) -> Tensor:
@@ -51,16 +57,16 @@ def gradient(groups: Sequence[Group], owed: Sequence[routing.Share]) -> list[Ten
     return [_dense(by_parameter[p], p) for group in groups for p in routing.trained(group)]
 
 
-def norm(gradients: Sequence[Tensor]) -> float:
+def norm(found: Sequence[Tensor]) -> float:
     """Return the length of a gradient."""
-    return float(_total([g.double().square().sum() for g in gradients]).sqrt())
+    return gradients.confirmed_norm(found, float(gradients.norm(found)))
 
 
 def slope(
     groups: Sequence[Group],
     steps: Sequence[float],
     rms: Rms,
-    gradients: Sequence[Tensor],
+    found: Sequence[Tensor],
     length: float,
 ) -> Slope:
     """Return the sums for the gradient along a direction of the given ``length``.
@@ -71,8 +77,8 @@ def slope(
     owners = [(g, s) for g, s in zip(groups, shares, strict=True) for _ in routing.trained(g)]
     parameters = [p for group in groups for p in routing.trained(group)]
     rows = []
-    for (group, share), p, G in zip(owners, parameters, gradients, strict=True):
-        G = G.abs().double()
+    for (group, share), p, G in zip(owners, parameters, found, strict=True):
+        G = G.abs()
         scale = rms(group, p)
         scale = torch.zeros_like(G) if scale is None else scale
         if p.grad is not None:
@@ -81,12 +87,8 @@ def slope(
                 G = torch.where(bounds.blocked(group, p, p.grad), G * IDLE, G)
         total = G.sum()
         rows.append(torch.stack([G.square().sum(), total * share, (G * scale).sum(), total]))
-    square, reach, against, total = _total(rows).tolist()
+    square, reach, against, total = gradients.gathered(rows).sum(0).tolist()
     return Slope(square / length**2, reach / length, (against or SEED * total) / length)
-
-
-def _total(parts: Sequence[Tensor]) -> Tensor:
-    return torch.stack([part.to(parts[0].device) for part in parts]).sum(0)
 
 
 def _dense(found: Tensor | None, p: Tensor) -> Tensor:

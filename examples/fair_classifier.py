@@ -7,7 +7,7 @@ from torch import nn
 
 import torch_olf as olf
 
-STEPS, BATCH, ALLOWED_GAP = 1000, 128, 0.02
+STEPS, BATCH, ALLOWED_GAP = 1000, 256, 0.02
 
 features, progression = (
     torch.tensor(a, dtype=torch.float32) for a in load_diabetes(return_X_y=True)

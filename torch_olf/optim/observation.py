@@ -161,7 +161,8 @@ def mean(observations: Sequence[Observation]) -> Mean:
     for key in partial:
         total, count = constraints[key]
         seen[key] = count > 0
-        constraints[key] = total / count.where(seen[key], 1.0)
+        # Counts are averaged over the ranks, so the least that is not zero is 1/ranks.
+        constraints[key] = total.div_(count.clamp_(min=0.5 / distributed.world_size()))
     probes = {
         target: distributed.average([total / count for total in totals])
         for target, (count, totals) in pooled_probes(observations).items()

@@ -206,4 +206,8 @@ class Controller:
 
 
 def _to_host(rows: Sequence[Tensor]) -> list[list[float]]:
-    return torch.stack([row.to(rows[0].device) for row in rows]).tolist() if rows else []
+    return (
+        torch.stack([row.to(rows[0].device, torch.float64) for row in rows]).tolist()
+        if rows
+        else []
+    )

@@ -44,11 +44,13 @@ class Slope:
     """Sums over the parameters for one gradient G of unit direction in the constraint's entries.
 
     Attributes:
+        whole: ΣG². The other sums leave out the parameters that a bound holds.
         square: ΣG².
         reach: Σ|G|, with each group's step as a share of the largest.
         against: Σ|G|·√v, where √v is the size of the gradients that a step is divided by.
     """
 
+    whole: float
     square: float
     reach: float
     against: float
@@ -104,15 +106,15 @@ class Gains:
 
     def learn(self, part: int, slope: Slope, coverage: float) -> None:
         """Take in a measurement, made on the share ``coverage`` of the constraint's entries."""
-        sums = [slope.square, slope.reach, slope.against]
+        sums = [slope.whole, slope.square, slope.reach, slope.against]
         if not all(0 < total < math.inf for total in sums):
             return
         earlier = self.state["slopes"][part] or sums
         sums = [old + REFRESH * (new - old) for old, new in zip(earlier, sums, strict=True)]
-        self.state["slopes"][part] = square, reach, against = sums
+        self.state["slopes"][part] = whole, square, reach, against = sums
         # Not ΣG²/√v itself, which a few coordinates that have had no gradient yet would decide.
         self.state["response"][part] = coverage * reach * (square / against)
-        self.state["norm"][part] = math.sqrt(square)
+        self.state["norm"][part] = math.sqrt(whole)
 
     def retune(self, size: Tensor, held: Tensor, drive: Drive, averaging: float) -> Tensor:
         """Set K from each part's |c| and |λ|. Return the gain with which λ itself moves."""

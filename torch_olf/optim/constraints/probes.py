@@ -79,16 +79,17 @@ def slope(
     rows = []
     for (group, share), p, G in zip(owners, parameters, found, strict=True):
         G = G.abs()
-        scale = rms(group, p)
+        whole, scale = G.square().sum(), rms(group, p)
         scale = torch.zeros_like(G) if scale is None else scale
         if p.grad is not None:
             scale = torch.maximum(scale, p.grad.abs())
             if group["bounds"] is not None:
                 G = torch.where(bounds.blocked(group, p, p.grad), G * IDLE, G)
         total = G.sum()
-        rows.append(torch.stack([G.square().sum(), total * share, (G * scale).sum(), total]))
-    square, reach, against, total = gradients.gathered(rows).sum(0).tolist()
-    return Slope(square / length**2, reach / length, (against or SEED * total) / length)
+        rows.append(torch.stack([whole, G.square().sum(), total * share, (G * scale).sum(), total]))
+    whole, square, reach, against, total = gradients.gathered(rows).sum(0).tolist()
+    against = against or SEED * total
+    return Slope(whole / length**2, square / length**2, reach / length, against / length)
 
 
 def _dense(found: Tensor | None, p: Tensor) -> Tensor:

@@ -23,6 +23,8 @@ PATIENCE = 0.4
 PATIENCE_STEPS = 300
 #: At the deadline fewer steps will do, but no verdict rests on a handful.
 LAST_PATIENCE_STEPS = 30
+#: Up to this length norms are taken in float64, against overflow. Beyond, the copies cost too much.
+WIDE_ENTRIES = 1024
 
 
 class Standing(NamedTuple):
@@ -55,8 +57,9 @@ def norms(multiplier: Multiplier, change: Tensor) -> Tensor:
     average, value = multiplier.state["average"], multiplier.state["value"]
     residual = torch.maximum(average, -value) if multiplier.is_inequality else average
     vectors = [multiplier.violation(average), residual, value, average, change]
-    found = list(torch._foreach_norm(vectors, 2, torch.float64))
-    if len(value) == 1:
+    dtype = torch.float64 if value.shape[0] <= WIDE_ENTRIES else None
+    found = list(torch._foreach_norm(vectors, 2, dtype))
+    if value.shape[0] == 1:
         found[2] = value[0].double()
     return torch.stack(found)
 

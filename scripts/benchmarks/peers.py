@@ -4,8 +4,6 @@ import numpy as np
 import scipy.optimize
 import torch
 
-from scripts.benchmarks.timing import best_time
-
 
 def with_derivative(function):
     """Return NumPy callables for a torch function and its Jacobian, which share a forward pass."""
@@ -76,24 +74,19 @@ def ipopt(case):
 
 
 def nashopt_cournot(units, price, capacity):
-    """Solve the Cournot game. Return the time with set-up, that of a repeat, and the supplies."""
+    """Return the supplies at the Cournot game's equilibrium."""
     import jax.numpy as jnp
     from nashopt import GNEP
 
     def cost(i):
         return lambda x: x[i] * (units[i] - price + 0.5 * x[i] + x.sum())
 
-    def build():
-        return GNEP(
-            [1] * len(units),
-            [cost(i) for i in range(len(units))],
-            g=lambda x: jnp.array([x.sum() - capacity]),
-            ng=1,
-            lb=np.zeros(len(units)),
-            variational=True,
-        )
-
-    setup, game = best_time(build, 1)
-    first, _ = best_time(lambda: game.solve(np.zeros(len(units)), verbose=0), 1)
-    again, found = best_time(lambda: game.solve(np.zeros(len(units)), verbose=0), 1)
-    return setup + first, again, torch.tensor(np.asarray(found.x))
+    game = GNEP(
+        [1] * len(units),
+        [cost(i) for i in range(len(units))],
+        g=lambda x: jnp.array([x.sum() - capacity]),
+        ng=1,
+        lb=np.zeros(len(units)),
+        variational=True,
+    )
+    return torch.tensor(np.asarray(game.solve(np.zeros(len(units)), verbose=0).x))

@@ -39,6 +39,7 @@ def test_failed_rows_leave_the_others_alone(device):
     assert [Status(status).name for status in batch.status.tolist()] == names
     assert "low" in batch.message[1] and batch.x.isfinite().all()
     assert seen[-1].V.shape == (5,)
+    torch.testing.assert_close(seen[-1].residuals, batch.residuals, equal_nan=True)
     for row in (0, 3):
         alone = olf.solve(problem(low[row], slope[row]))
         assert batch.steps[row] == alone.steps
@@ -46,18 +47,21 @@ def test_failed_rows_leave_the_others_alone(device):
 
 
 def test_finished_rows_are_not_evaluated_again():
-    calls = []
+    def calls_of_an_easy_row(beside):
+        calls = []
 
-    def objective(x, steep):
-        calls.append(steep.item())  # This also keeps vmap out.
-        return steep * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2 + 1e-9 * (x[1] - 1) ** 2
+        def objective(x, steep):
+            calls.append(steep.item())  # This also keeps vmap out.
+            return steep * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
-    starts = torch.tensor([[1, 1], [-1.2, 1]], dtype=torch.float64)
-    args = (torch.tensor([1, 100], dtype=torch.float64),)
-    result = olf.solve(olf.Minimize(objective, starts, args=args, batched=True))
-    torch.testing.assert_close(result.x, torch.ones_like(starts))
-    assert result.steps[0] == 0
-    assert 3 * calls.count(1) < calls.count(100)
+        starts = torch.tensor([[1.1, 1.2], [-1.2, 1]], dtype=torch.float64)
+        args = (torch.tensor([1, beside], dtype=torch.float64),)
+        result = olf.solve(olf.Minimize(objective, starts, args=args, batched=True))
+        torch.testing.assert_close(result.x, torch.ones_like(starts))
+        return calls.count(1), result.steps[1]
+
+    (calls, few), (more_calls, many) = calls_of_an_easy_row(2), calls_of_an_easy_row(1e5)
+    assert many > few + 30 and more_calls < calls + 10
 
 
 def test_each_row_has_its_own_bounds(device):

@@ -75,6 +75,11 @@ def test_inflection_point_is_no_success(t, solver):
     assert failed(olf.Minimize(lambda x: x**3, t(1)), solver).status == Status.UNBOUNDED
 
 
+@pytest.mark.parametrize("start", [0.01, 50])
+def test_inflection_point_is_left_whatever_the_scale(t, solver, start):
+    near(solved(olf.Minimize(lambda x: x**3 + x**4, t(start)), solver).x, [-0.75])
+
+
 def test_infimum_at_infinity_is_no_success(t, solver):
     result = failed(olf.Minimize(lambda x: (-x).exp(), t(0)), solver, max_steps=60)
     assert result.status == Status.LIMIT_REACHED

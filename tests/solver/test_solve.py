@@ -301,3 +301,22 @@ def test_operation_without_a_second_derivative(device):
     problem = olf.Minimize(lambda x: torch.cdist(x[None], points).sum(), points[1] * 0.3 + 0.2)
     with pytest.raises(NotImplementedError, match=r"no second derivative.*cdist"):
         olf.solve(problem)
+
+
+@SOLVERS
+@pytest.mark.parametrize("rows", [(), (2,)])
+def test_the_default_dtype_has_no_part(device, solver, rows):
+    start = torch.zeros(*rows, 2, device=device)
+    torch.set_default_dtype(torch.float64)
+    try:
+        problem = olf.Minimize(
+            lambda x: x.cos().sum(),
+            start,
+            ineq=lambda x: x[0].square() - 1,
+            bounds=(-2, 2),
+            batched=bool(rows),
+        )
+        result = olf.solve(problem, linear_solver=solver, differentiable=True)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    torch.testing.assert_close(result.x.abs(), start + start.new_tensor([1, 2]))

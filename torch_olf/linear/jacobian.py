@@ -44,9 +44,15 @@ def probe(like: Tensor, seed: int = 0) -> Tensor:
 
 
 def pull_back(
-    outputs: Sequence[Tensor], inputs: Sequence[Tensor], weights: Sequence[Tensor], graph: bool
+    outputs: Sequence[Tensor],
+    inputs: Sequence[Tensor],
+    weights: Sequence[Tensor | None],
+    graph: bool,
 ) -> list[Tensor]:
-    """Return the gradient of the weighted outputs in each input: zero where there is no path."""
+    """Return the gradient of the weighted outputs in each input: zero where there is no path.
+
+    An output with one entry may have the weight ``None``, which is a cheaper 1.
+    """
     live = [i for i, output in enumerate(outputs) if output.requires_grad]
     found: Sequence[Tensor | None] = [None] * len(inputs)
     try:

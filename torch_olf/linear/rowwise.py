@@ -81,9 +81,11 @@ def advance(x: Tensor, step: Number, direction: Tensor) -> Tensor:
 
 def where(condition: Flag, a: Any, b: Any) -> Any:
     """Return ``a`` where the condition holds and ``b`` elsewhere, for numbers or vectors."""
-    if isinstance(condition, Tensor):
-        return torch.where(condition, a, b)
-    return a if condition else b
+    if not isinstance(condition, Tensor):
+        return a if condition else b
+    chosen = torch.where(condition, a, b)
+    # Two floats would get the default dtype, and promote a float32 problem to it.
+    return chosen.float() if isinstance(a, float) and isinstance(b, float) else chosen
 
 
 def maximum(a: Number, b: Number) -> Number:

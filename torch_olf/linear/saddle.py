@@ -130,25 +130,34 @@ class DenseSaddle:
             cap = stiffness(shift) * rw.maximum(self.size, 1.0)
             matrix = self._own_curvature(rw.minimum(slack.reciprocal(), cap))
             margin = ROUNDING_MARGIN * torch.finfo(shift.dtype).eps
-            right = right & _definite(matrix, shift - margin * matrix.diagonal(0, -2, -1))
+            matrix = matrix + torch.diag_embed(shift - margin * matrix.diagonal(0, -2, -1))
+            right = right & _flag(torch.linalg.cholesky_ex(matrix).info == 0)
         return right, solve
 
     def transposed_solve(self, shift: Tensor, slack: Tensor) -> Solve:
         return _factored(self.H.mT, self.B, self.J, shift, slack, _by_lu)[1]
 
+    def _restricted(self, free: Tensor, active: Tensor, margin: rw.Number) -> Tensor:
+        """Return the players' own curvature, made large off the directions that are allowed."""
+        big = stiffness(self.H) * rw.maximum(self.size, margin)
+        weights = active / _floored(self.row_sizes).square() * big if active.numel() else active
+        matrix = self._own_curvature(weights) * (free.unsqueeze(-1) & free.unsqueeze(-2))
+        fixed = (~free).to(matrix.dtype) * rw.maximum(self.size, 2 * margin)
+        return matrix.nan_to_num(0.0, 0.0, 0.0) + torch.diag_embed(fixed)
+
+    def exceeds(self, free: Tensor, active: Tensor, margin: rw.Number) -> rw.Flag:
+        """Return whether the curvature passes ``margin`` along every direction that is allowed."""
+        matrix = self._restricted(free, active, margin)
+        matrix.diagonal(0, -2, -1).sub_(margin)
+        return _flag(torch.linalg.cholesky_ex(matrix).info == 0)
+
     def flat_directions(
         self, free: Tensor, active: Tensor, margin: float, hint: Tensor
     ) -> tuple[rw.Flag, list[Tensor]]:
-        big = stiffness(hint) * rw.maximum(self.size, margin)
-        matrix = self._own_curvature(torch.where(active, big / _floored(self.row_sizes) ** 2, 0))
-        fixed = ~free * rw.maximum(self.size, 2 * margin) + torch.zeros_like(hint)
-        matrix = (matrix * (free.unsqueeze(-1) & free.unsqueeze(-2))).nan_to_num(0.0, 0.0, 0.0)
-        flat = rw.no(_definite(matrix, fixed - margin))
-        if not rw.some(flat):
-            return flat, []
-        values, vectors = torch.linalg.eigh(matrix + torch.diag_embed(fixed))
+        values, vectors = torch.linalg.eigh(self._restricted(free, active, margin))
         nearest = rw.times(vectors, rw.times(vectors.mT, hint) * (values < margin))
-        return flat, [vectors[..., 0], nearest]
+        flat = rw.least(values) < margin
+        return flat, [vectors[..., 0], nearest] if rw.some(flat) else [vectors[..., 0]]
 
 
 def _floored(sizes: Tensor) -> Tensor:
@@ -163,10 +172,6 @@ def _add_normals(H: Tensor, B: Tensor, weights: Tensor, J: Tensor) -> Tensor:
     if not weights.shape[-1]:
         return H
     return (torch.addmm if H.ndim == 2 else torch.baddbmm)(H, B.mT, weights.unsqueeze(-1) * J)
-
-
-def _definite(matrix: Tensor, diagonal: Tensor) -> rw.Flag:
-    return _flag(torch.linalg.cholesky_ex(matrix + torch.diag_embed(diagonal)).info == 0)
 
 
 #: Factors a matrix with n variables. Returns whether it passes, and the product with its inverse.

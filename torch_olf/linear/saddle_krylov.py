@@ -208,7 +208,7 @@ class KrylovSaddle:
                     break
                 flat = flat | found.indefinite
                 directions.append(found.direction)
-        return flat, directions
+        return flat, directions or [hint]
 
     def _search(self, mask: Tensor, weights: Tensor, least: float, hint: Tensor) -> Solution:
         """Look for curvature under ``least`` among the variables in ``mask``.

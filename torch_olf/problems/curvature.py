@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import probe, recording
-from torch_olf.linear.saddle import Saddle
+from torch_olf.linear.saddle import DenseSaddle, Saddle
 from torch_olf.linear.saddle_krylov import Effort
 from torch_olf.problems.local import (
     COST_SLOPE,
@@ -40,24 +40,39 @@ class Escape(NamedTuple):
     x: Tensor
 
 
-def find_escape(local: Local, saddle: Saddle, margin: float) -> Escape:
-    """Look for a feasible move that lowers a player's cost, along curvature under ``margin``."""
-    problem, x = local.problem, local.x
-    escape = Escape(rw.constant(False, x), rw.constant(0, x), x)
-    count, bounds = problem.inequality_count, problem.bounds
+def _restrictions(local: Local) -> tuple[Tensor, Tensor]:
+    """Return which variables are free to move, and which constraints they must follow."""
+    problem, bounds = local.problem, local.problem.bounds
     # A constraint with no force on it may be left, so it does not restrict the directions.
     binding = local.w > (-local.c).clamp(min=problem.precision**0.4)
-    binding[..., count:] = True
+    binding[..., problem.inequality_count :] = True
     active, held = problem.separate(binding)
-    free, hint = torch.ones_like(x, dtype=torch.bool), probe(x) * _uneven(x)
+    holds = torch.zeros_like(local.x)
     if bounds.size:
-        free = torch.zeros_like(x).index_add(-1, bounds.index, held * bounds.sign.abs()) == 0
-        hint = torch.where(x <= bounds.lower, hint.abs(), hint)
-        hint = torch.where(x >= bounds.upper, -hint.abs(), hint)
+        holds.index_add_(-1, bounds.index, (held & bounds.present).to(holds.dtype))
+    return holds == 0, active
+
+
+def clearly_curved(local: Local, saddle: Saddle, margin: rw.Number) -> rw.Flag:
+    """Return whether each player's curvature is known to pass ``margin``, at no great cost."""
+    return isinstance(saddle, DenseSaddle) and saddle.exceeds(*_restrictions(local), margin)
+
+
+def find_escape(local: Local, saddle: Saddle, margin: float, regular: rw.Flag) -> Escape:
+    """Look for a feasible move that lowers a player's cost, along curvature under ``margin``.
+
+    Where the point is not known to be ``regular``, the least curvature is tried in any case.
+    """
+    x, bounds = local.x, local.problem.bounds
+    escape = Escape(rw.constant(False, x), rw.constant(0, x), x)
+    free, active = _restrictions(local)
+    hint = probe(x) * _uneven(x)
+    hint = torch.where(x <= bounds.lower, hint.abs(), hint)
+    hint = torch.where(x >= bounds.upper, -hint.abs(), hint)
     flat, directions = saddle.flat_directions(free, active, margin, hint)
     for direction in directions:
         found, player, better = _follow(local, saddle, direction * free, active)
-        fresh = found & flat & rw.no(escape.found)
+        fresh = found & (flat | rw.no(regular)) & rw.no(escape.found)
         escape = Escape(
             escape.found | fresh,
             rw.where(fresh, player, escape.player),
@@ -131,5 +146,5 @@ def improvable(problem: Problem, z: Tensor) -> Tensor:
         local = Local(problem, scale, x, w * scale.costs / scale.entries(problem))
         saddle = local.linearise(effort and Effort())
         # The point alone has no scale by which to call its curvature clear, so always look.
-        found = find_escape(local, saddle, 2 * COST_SLOPE / CURVATURE_SHARE).found
+        found = find_escape(local, saddle, 2 * COST_SLOPE / CURVATURE_SHARE, False).found
     return torch.as_tensor(found, device=z.device).reshape(z.shape[:-1])

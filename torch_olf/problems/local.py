@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from typing import NamedTuple
 
@@ -51,7 +52,8 @@ class Local:
     """The scaled problem at variables ``x`` and multipliers ``w`` = (λ, μ). Grad must be enabled.
 
     Attributes:
-        cost: The sum of the costs, or of an operator's values.
+        costs: The costs, or an operator's values, in the user's units.
+        cost: Their scaled sum.
         c: The constraints in the order of ``w``, bounds included.
         R: The gradient of the Lagrangian, once :meth:`differentiate` has run.
     """
@@ -59,7 +61,8 @@ class Local:
     def __init__(self, problem: Problem, scale: Scale, x: Tensor, w: Tensor) -> None:
         self.problem, self.scale, self.x, self.w, self.R = problem, scale, x, w, x
         self._values = values = problem.evaluate(x.detach().requires_grad_())
-        self.cost = rw.total(values.costs.detach()) * scale.costs
+        self.costs = values.costs.detach()
+        self.cost = rw.total(self.costs) * scale.costs
         self.c = values.constraints
         if problem.constraint_count:
             self.c = self.c.detach() * scale.constraints
@@ -89,6 +92,19 @@ class Local:
             self.w = problem.interleave(general, of_bounds)
         self.R = bounds.add_forces(self.R, of_bounds)
         return self
+
+    def rescaled(self, scale: Scale, w: Tensor, saddle: DenseSaddle) -> Local:
+        """Return this point, which has the user's units and no multipliers, with others of both."""
+        problem, other = self.problem, copy.copy(self)
+        other.scale, other.w, other._recorded = scale, w, None
+        other.cost, other.R = self.cost * scale.costs, self.R * scale.costs
+        general, of_bounds = problem.separate(w)
+        if problem.constraint_count:
+            other.c = self.c * scale.entries(problem)
+            other.R = other.R + rw.times(saddle.B.mT, general * scale.constraints)
+        if problem.bounds.size:
+            other.R = problem.bounds.add_forces(other.R, of_bounds)
+        return other
 
     def linearise(self, effort: Effort | None) -> Saddle:
         """Return the linearised conditions: dense, or matrix-free and counted in ``effort``."""

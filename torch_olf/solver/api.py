@@ -70,9 +70,11 @@ def solve(
             context.observer = _Reporter(fixed, x, warm, [*callbacks, *([bar] if bar else [])])
         state = run(context, x, warm)
         z = flat_state(fixed, state.scale, state.x, state.w).clone()
+        if isinstance(context.observer, _Reporter):
+            context.observer.finish(z)
         if not problem.batched and state.status == Status.NON_FINITE and not state.steps:
             fixed.require_finite(fixed.bounds.inside(x), gradients=True)
-        reading = read(fixed, z)
+        reading = context.read(state, z)
         message, warning = messages.describe(context, state, reading, differentiable)
         if differentiable:
             z, costs = with_gradients(problem, context, state, z)
@@ -120,6 +122,11 @@ class _Reporter:
             x, warm = problem.bounds.inside(x), problem.z0[..., problem.size :]
         self.z = torch.cat([x, warm], -1)
         self(None, self.z)
+
+    def finish(self, z: Tensor) -> None:
+        """Report the end, unless the last step did: a run may move onto its bounds, or back."""
+        if not torch.allclose(z, self.z, rtol=0, atol=0, equal_nan=True):
+            self(None, z)
 
     def __call__(self, rows: Tensor | None, z: Tensor) -> None:
         self.z = z if rows is None else self.z.index_copy(0, rows, z)

@@ -93,7 +93,7 @@ def _adapt(state: State, search: Search, trial: Trial, step: Step) -> None:
     failed = (length < SHORT_STEP) | (slow & (trial.violation > origin.problem.precision**0.25))
     count = rw.where(failed, rw.where(length < search.allowed, 1.0, MILD), -MILD)
     state.failures = rw.maximum(state.failures + count, 0.0)
-    blocked = (search.allowed < BLOCKED) & (state.barrier >= FIRST_BARRIER)
+    blocked = (search.allowed < BLOCKED) & (state.barrier >= FIRST_BARRIER) & (state.steps > 1)
     if search.count and rw.some(blocked):
         # The smoothing is too small for the distance still to go, and the path hugs the boundary.
         gain = abs(rw.dot(origin.R, step.dx)) * length / search.count

@@ -6,6 +6,8 @@ import copy
 import time
 from collections.abc import Callable
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,7 @@ from torch_olf.linear.saddle import DenseSaddle, Saddle
 from torch_olf.linear.saddle_krylov import Effort
 from torch_olf.problems.local import Local, Scale, complementarity, fits_dense, prefers_dense
 from torch_olf.problems.problem import Problem
+from torch_olf.problems.report import Reading, read, summarise
 from torch_olf.results import Status
 from torch_olf.solver.state import Stage, State
 
@@ -24,6 +27,14 @@ DIVERGED = 1e20
 
 #: Receives the rows of a batch that took a step (``None`` for all) and their states z.
 Observer = Callable[[Tensor | None, Tensor], None]
+
+
+class Nearby(NamedTuple):
+    """A point, and a linearisation that was made at some distance from it."""
+
+    local: Local
+    saddle: Saddle
+    distance: rw.Number
 
 
 class Algebra:
@@ -48,6 +59,7 @@ class Context:
     Attributes:
         tol: The bound on the residuals' norm.
         lenient: Whether the rounding floor may stand in for a ``tol`` that lies below it.
+        nearby: The last step's end and linearisation, if it ended the polish.
         first: The dense linearisation at the start, in the user's units.
     """
 
@@ -68,6 +80,7 @@ class Context:
         self.rows: Tensor | None = None
         self.first: DenseSaddle | None = None
         self.far = min(DIVERGED, torch.finfo(problem.x0.dtype).max ** 0.4)
+        self.nearby: Nearby | None = None
         self._last: Local | None = None
 
     def select(self, rows: Tensor) -> Context:
@@ -83,6 +96,14 @@ class Context:
         if last is None or last.x is not x or last.w is not w:
             last = Local(self.problem, state.scale, x, w).differentiate(twice=self.curved(state))
         return last
+
+    def read(self, state: State, z: Tensor) -> Reading:
+        """Return the reading of the state's point, which is z in the user's units."""
+        last, problem = self._last, self.problem
+        if last is None or last.x is not state.x or last.w is not state.w:
+            return read(problem, z)
+        c = last.c / last.scale.entries(problem) if problem.constraint_count else last.c
+        return summarise(problem, last.R / last.scale.costs, c, z[..., problem.size :], last.costs)
 
     def curved(self, state: State) -> bool:
         """Return whether the next step needs second derivatives of its own."""

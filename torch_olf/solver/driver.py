@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
-from torch_olf.problems.curvature import find_escape
+from torch_olf.problems.curvature import clearly_curved, find_escape
 from torch_olf.problems.local import Local
 from torch_olf.problems.report import read
 from torch_olf.results import Status
@@ -19,6 +19,9 @@ from torch_olf.solver.state import Stage, State
 
 #: A violation counts from this multiple of the tolerance.
 CLEAR_VIOLATION = 100
+#: Curvature is taken to change by at most this many times its size per unit of distance. Where
+#: even that would leave it positive, the last step's Hessian serves for the certificate.
+THIRD_DERIVATIVE = 10
 #: The steps of a first restoration, which only has to leave the jam and decides nothing.
 FIRST_RESTORATION = 12
 
@@ -43,14 +46,24 @@ def run(context: Context, x: Tensor, warm: Tensor | None = None, steps: rw.Numbe
 
 def certify(context: Context, state: State) -> None:
     """Accept a stationary point, or start again from a nearby one where a player does better."""
-    state.update(state.stage == Stage.CERTIFY, stage=Stage.DONE, status=Status.CONVERGED)
-    problem = context.problem
+    problem, everywhere = context.problem, state.stage == Stage.CERTIFY
     if not problem.has_costs:
+        state.update(everywhere, stage=Stage.DONE, status=Status.CONVERGED)
         return
-    local = context.at(state, state.x, state.w)
+    local, nearby = context.at(state, state.x, state.w), context.nearby
     # Newton's method stops about this far up the curvature of an inflection point.
-    margin = 10 * problem.precision**0.22
-    escape = find_escape(local, context.algebra.linearise(local), margin)
+    margin, clear = 10 * problem.precision**0.22, False
+    if nearby is not None and nearby.local is local:
+        doubt = THIRD_DERIVATIVE * nearby.saddle.size * nearby.distance
+        clear = clearly_curved(local, nearby.saddle, margin + doubt)
+    if not rw.some(clear):
+        saddle = context.algebra.linearise(local)
+        clear = rw.some(state.regular) and state.regular & clearly_curved(local, saddle, margin)
+    if rw.some(clear):  # The other rows come back alone, for a search that costs far more.
+        state.update(clear, stage=Stage.DONE, status=Status.CONVERGED)
+        return
+    state.update(everywhere, stage=Stage.DONE, status=Status.CONVERGED)
+    escape = find_escape(local, saddle, margin, state.regular)
     if rw.some(escape.found):
         _keep_if_best(context, state, escape.found, escape.player)
         state.update(escape.found, status=Status.NOT_OPTIMAL)

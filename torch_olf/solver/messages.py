@@ -39,7 +39,7 @@ TEXTS = {
         "{worst}. Check the data, and give bounds that keep the variables in the domain."
     ),
     Status.LIMIT_REACHED: (
-        "Stopped at {limit} after {steps} steps, and {worst}. Raise the limit, or go on with "
+        "Stopped at {limit} after {steps}, and {worst}. Raise the limit, or go on with "
         "warm_start=result."
     ),
 }
@@ -52,7 +52,7 @@ def describe(
     statuses, steps, players = _rows(state.status), _rows(state.steps), _rows(state.player)
     products = context.algebra.effort.products
     work = f" and {products} Hessian-vector products" if products else ""
-    said = [f"Converged in {count} step{'s' * (count != 1)}{work}." for count in steps]
+    said = [f"Converged in {_counted(count)}{work}." for count in steps]
     failed = [row for row, status in enumerate(statuses) if status != Status.CONVERGED]
     if not failed:
         return said, None
@@ -66,13 +66,17 @@ def describe(
             culprits=_culprits(problem, violations[row]) if infeasible else "",
             player=_player(problem, players[row]),
             limit="max_steps" if steps[row] >= context.max_steps else "max_seconds",
-            steps=steps[row],
+            steps=_counted(steps[row]),
         )
     first = failed[0]
     warning = f"{Status(statuses[first]).name}: {said[first]}"
     if problem.batched:
         warning = f"{len(failed)} of {len(statuses)} rows failed. Row {first} is {warning}"
     return said, warning + (" What failed passes back a zero gradient." if differentiable else "")
+
+
+def _counted(steps: int) -> str:
+    return "1 step" if steps == 1 else f"{steps} steps"
 
 
 def _rows(value: Any) -> list[Any]:
@@ -104,7 +108,7 @@ def _culprits(problem: Problem, violation: Tensor) -> str:
     ):
         for name, span in kind.spans().items():
             indices = entries[span].nonzero()[:, 0].tolist()
-            if name is None:
+            if name is None and kind.size > 1:
                 names += [f"{kind.kind}[{index}]" for index in indices]
             elif indices:
                 names.append(kind.label(name))

@@ -16,7 +16,7 @@ from torch_olf.linear import rowwise as rw
 from torch_olf.linear.saddle import HUGE, Saddle
 from torch_olf.problems.local import COST_SLOPE, Local
 from torch_olf.results import Status
-from torch_olf.solver.context import Context
+from torch_olf.solver.context import Context, Nearby
 from torch_olf.solver.newton import Step, System, newton_step, predicted
 from torch_olf.solver.start import PATIENCE, STARTS
 from torch_olf.solver.state import Stage, State
@@ -24,8 +24,10 @@ from torch_olf.solver.state import Stage, State
 #: A step makes progress when it leaves at most this share of the error. Newton's method at a
 #: multiple root leaves up to 1/e, and ½ at a cusp.
 PROGRESS = 0.7
-#: After a step that leaves less than this share, its matrix serves up to two corrections.
-FAST, CORRECTIONS = 0.1, 2
+#: After a step that leaves less than this share, its matrix serves up to three corrections.
+FAST, CORRECTIONS = 0.1, 3
+#: An error this many times the least shows active constraints that cannot hold together.
+BLOW_UP = 1e4
 #: A small residual counts once the step is this small beside x, or has cut the error this much.
 #: Neither happens on the way to infinity, where gradients can vanish too.
 SETTLED = 1e-3
@@ -48,7 +50,9 @@ def polish(context: Context, state: State) -> None:
     fresh = rw.no(rw.finite(state.best))
     state.best = rw.where(fresh, error, state.best)
     warm = fresh & (state.steps == 0) | (error == 0)
-    state.update(warm & (context.error(state, local) <= context.tol), stage=Stage.CERTIFY)
+    if rw.some(warm):
+        solved = warm & (context.error(state, local) <= context.tol)
+        state.update(solved, stage=Stage.CERTIFY, regular=state.steps > 0)
     _give_up(context, state, rw.no(rw.finite(error)))
     _give_up(context, state, fresh & (state.steps > 0) & (error > COST_SLOPE))
     while rw.every(state.stage == Stage.POLISH) and not context.exhausted(state):
@@ -66,8 +70,8 @@ def _enter(context: Context, state: State) -> Local:
     if bounds.size:
         lower, upper = bounds.split(problem.separate(state.active)[1].to(x.dtype))
         x = torch.where(lower > 0, bounds.lower, torch.where(upper > 0, bounds.upper, x))
-    local = _visit(context, state, x, state.w * state.active)
-    undefined = rw.no(rw.finite(_error(local)))
+    local = _visit(context, state, x, state.w * state.active, context.curved(state))
+    undefined = rw.no(rw.finite(local.cost + rw.total(local.R)))
     if bounds.size and rw.some(undefined):
         # As for x·log(x) at 0: stop just short of the bounds.
         gap = 0.5 * _touching(context)
@@ -83,13 +87,13 @@ def _touching(context: Context) -> float:
     return 0.5 * context.tol / math.sqrt(context.problem.bounds.size + 1)
 
 
-def _visit(context: Context, state: State, x: Tensor, w: Tensor) -> Local:
+def _visit(context: Context, state: State, x: Tensor, w: Tensor, twice: bool = False) -> Local:
     """Evaluate a point, with each λ at least 0 and each bound that is touched holding."""
     problem = context.problem
     w[..., : problem.inequality_count].clamp_(min=0)
     local = Local(problem, state.scale, problem.bounds.clip(x), w)
     touched = problem.separate(local.c)[1] >= -_touching(context) if problem.bounds.size else None
-    return local.differentiate(twice=context.curved(state), holding=touched)
+    return local.differentiate(twice=twice, holding=touched)
 
 
 def _error(local: Local) -> rw.Number:
@@ -109,7 +113,7 @@ def _active(local: Local, active: Tensor) -> Tensor:
 
 
 def _step(context: Context, state: State, local: Local) -> Local:
-    saddle, before = context.linearise(state, local), _error(local)
+    saddle, before, curved = context.linearise(state, local), _error(local), context.curved(state)
     active, size = state.active, rw.maximum(rw.largest(local.x), 1.0)
     system = System(context.problem, ~active * local.x.new_full((), HUGE), fixing=True)
     zero = 0.0 * state.shift
@@ -117,7 +121,7 @@ def _step(context: Context, state: State, local: Local) -> Local:
         saddle, system, (local.R, local.c * active), (zero, zero), FORCING, REACH * size
     )
     after = _visit(context, state, local.x + step.dx, (local.w + step.dw) * active)
-    if not context.curved(state):
+    if not curved:
         state.quadratic = predicted(saddle, local, after)
     after, error, converged = _correct(context, state, after, (system, step), before)
     state.active = _active(after, active)
@@ -127,19 +131,25 @@ def _step(context: Context, state: State, local: Local) -> Local:
 
     moved = rw.largest(step.dx) / size
     progress = error <= PROGRESS * state.best
-    settled = (moved <= max(SETTLED, context.tol**0.5)) | (error <= SETTLED * before)
+    regular = error <= SETTLED * before
+    settled = regular | (moved <= max(SETTLED, context.tol**0.5))
     done = converged & (settled | rw.no(progress))
     if context.lenient and not rw.every(progress | done):
         done = done | (rw.no(progress) & _at_floor(after, saddle, moved))
     # A new active set may need a few steps, but not if the last left the equations singular.
-    strikes = rw.where(step.shift > 0, PATIENCE + 1, rw.where(changed, 1, 2))
+    strikes = rw.where(
+        (step.shift > 0) | (error > BLOW_UP * state.best), PATIENCE + 1, rw.where(changed, 1, 2)
+    )
     state.best = rw.where(progress, error, state.best)
     if (
         not context.problem.inequality_count
     ):  # With no guess to undo, the approach may go on from here.
         state.update(progress, inner_x=after.x, inner_w=after.w)
     state.patience = rw.where(progress, PATIENCE, state.patience - strikes)
-    state.update(done, stage=Stage.CERTIFY)
+    state.update(done, stage=Stage.CERTIFY, regular=regular)
+    if curved and rw.every(done & regular):
+        drift = rw.largest(after.w - local.w) / rw.maximum(rw.largest(after.w), 1.0)
+        context.nearby = Nearby(after, saddle, rw.largest(step.dx) + drift)
     _give_up(
         context, state, rw.no(done) & ((state.patience < 0) | rw.no(defined) | (moved > REACH))
     )

@@ -59,6 +59,7 @@ def initial_state(problem: Problem, x: Tensor) -> State:
         active=w.bool(),
         best=zero,
         patience=count,
+        regular=rw.constant(False, x),
         kept=torch.cat([x, w], -1),
         kept_violation=zero + math.inf,
         kept_merit=zero + math.inf,
@@ -101,6 +102,7 @@ def start(context: Context, state: State, warm: Tensor | None = None) -> None:
         funnel=math.inf,
         shift=0.0,
         damping=0.0,
+        regular=False,
         failures=0.0,
     )
     _interior_point(context, state, local.c * rows, rows, FIRST_PRODUCT * gentle)
@@ -114,6 +116,8 @@ def start(context: Context, state: State, warm: Tensor | None = None) -> None:
     elif rw.some(flat := rw.norm(local.R) <= context.tol * natural):
         solved = context.error(state, context.at(state, x, none)) <= context.tol
         state.update(flat & solved, stage=Stage.CERTIFY)
+    elif isinstance(saddle, DenseSaddle):
+        context.remember(local.rescaled(scale, state.inner_w, saddle))
 
 
 def _interior_point(

@@ -66,6 +66,8 @@ class State:
     #: The least error of this polish, and how many more steps may fail to lower it.
     best: Number
     patience: Number
+    #: Whether it ended by converging quadratically, as it cannot where the curvature vanishes.
+    regular: Flag
 
     #: Starts so far, each after a restoration, a stall or an escape.
     starts: Number

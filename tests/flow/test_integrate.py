@@ -260,3 +260,11 @@ def test_multipliers_that_cross_zero_do_not_stop_the_flow(dtype, feedback):
     path = olf.integrate(problem, olf.PrescribedTime(1.0, mu=10.0), feedback, t=times(1.0))
     torch.testing.assert_close(problem.lyapunov(path.z[:5]), path.plan[:5], rtol=1e-3, atol=0)
     assert path.result.success
+
+
+@pytest.mark.parametrize("feedback", [olf.Newton(), olf.Gradient(1.0)], ids=repr)
+def test_auto_uses_torchdiffeq_under_every_feedback(feedback, odeint_calls):
+    problem = olf.Minimize(lambda x: (x - 1).square().sum(), [3.0, 0.0])
+    result = olf.integrate(problem, olf.Exponential(), feedback).result
+    assert result.x.tolist() == pytest.approx([1, 1], abs=1e-7)
+    assert odeint_calls

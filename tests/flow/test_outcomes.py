@@ -91,7 +91,8 @@ def test_a_law_that_gives_up_does_not_arrive():
         def __call__(self, V, t):
             return V * math.exp(-t)
 
-    path = olf.integrate(olf.Minimize(square, [3.0]), Tiring())
+    problem = olf.Minimize(square, [3.0])
+    path = failing(problem, olf.Status.LIMIT_REACHED, "never reaches", law=Tiring())
     assert not path.result.success
     assert path.t.isfinite().all()
     assert path.V[-1] >= 8 / math.e
@@ -140,7 +141,7 @@ def test_float32_does_not_overflow(method):
 def test_half_precision_variables_keep_V_in_float32():
     path = olf.integrate(olf.Minimize(square, torch.tensor([30.0], dtype=torch.bfloat16)), LAW)
     assert path.V.dtype == torch.float32
-    assert path.result.x.item() == pytest.approx(1, abs=0.2)
+    assert path.result.x.item() == pytest.approx(1, abs=0.05)
 
 
 def test_a_smoothing_that_moves_the_answer_is_no_success():
@@ -209,3 +210,8 @@ def test_misuse_raises_with_the_remedy(options, error, text):
     arguments = {"problem": olf.Minimize(lambda x: x - x.sqrt(), [1.0]), "law": LAW} | options
     with pytest.raises(error, match=text):
         olf.integrate(**arguments)
+
+
+def test_an_infeasible_flow_ends_although_its_multiplier_could_grow_for_ever():
+    problem = olf.Minimize(square, [0.0, 0.0], ineq=lambda x: {"ball": x.dot(x) + 1})
+    assert failing(problem, olf.Status.INFEASIBLE, "ball").result.steps < 100

@@ -82,10 +82,10 @@ def choose_method(
 
 def _is_stiff(sampler: Sampler, matrix: Tensor | None, tolerances: Tolerances) -> bool:
     """Return whether the implicit method is known to be faster before any step is taken."""
-    if sampler.problem.inequality_count or isinstance(sampler.dynamics.feedback, Newton):
+    if sampler.problem.inequality_count:
         return True
-    if matrix is None:
-        return False
+    if matrix is None:  # Each explicit evaluation of Newton would be a whole Krylov solve.
+        return isinstance(sampler.dynamics.feedback, Newton)
     if tolerances.rtol < TIGHT_RTOL:
         return True
     rates = Spectrum(matrix, sampler.symmetric).values

@@ -26,13 +26,17 @@ def _violations(problem: Problem, c: Tensor) -> Tensor:
 def _locked(x: Tensor, c: Tensor, weights: Tensor) -> Tensor:
     """Return whether no small move lessens the weighted violation, a local Farkas certificate.
 
-    That is so where the gradients cancel, or where the violation curves up around a flat spot.
+    That is so where the gradients cancel, or where the violation curves up around a flat spot,
+    or before it has fallen by a significant share.
     """
     (net,) = pull_back([c], [x], [weights], True)
     (bend,) = pull_back([net], [x], [net.detach().sign()], False)
     largest = torch.zeros_like(weights).scatter(-1, weights.abs().argmax(-1, keepdim=True), 1.0)
     (alone,) = pull_back([c], [x], [weights * largest], False)
-    return length(net.detach()) <= LOCKED * (length(alone) + length(bend))
+    (turn,) = pull_back([net], [x], [net.detach()], False)
+    slope, violation = length(net.detach()), (weights * c.detach()).sum(-1)
+    shallow = slope**4 < 2 * LOCKED * violation * (turn * net.detach()).sum(-1)
+    return shallow | (slope <= LOCKED * (length(alone) + length(bend)))
 
 
 @torch.enable_grad()

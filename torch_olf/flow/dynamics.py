@@ -72,7 +72,7 @@ class Dynamics:
     @property
     def vectorised(self) -> bool:
         """Whether many points cost about as much as one."""
-        return self.problem._map.vectorised if self.custom is None else self.custom.vectorised
+        return self.problem.vectorised if self.custom is None else self.custom.vectorised
 
     def evaluate(self, z: Tensor) -> tuple[Tensor | None, Tensor]:
         """Return S, which a custom OLF does without, and V. ``z`` must require grad."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_olf.flow.collocation import Collocation
 from torch_olf.flow.dynamics import solve_by_products
 from torch_olf.flow.kinks import Kinks
-from torch_olf.flow.method import Request, straight_pace
+from torch_olf.flow.method import ROUNDING_MARGIN, Request, straight_pace
 from torch_olf.flow.sampling import Sample, Sampler
 from torch_olf.linear.jacobian import probe
 
@@ -71,7 +71,8 @@ class Homotopy:
             return tolerance
         noise = (sample.noise * self.sampler.scale).to(drift).unsqueeze(-1) / drift.shape[-1] ** 0.5
         signs = probe(drift.flatten()).view_as(drift)
-        blur = self._solve(signs * (noise + precision * drift.abs())).abs().mean(0)
+        moves = self._solve(signs * (noise + precision * drift.abs()))
+        blur = ROUNDING_MARGIN * moves.abs().mean(0)
         return torch.fmax(tolerance, blur.clamp(max=MAX_WIDENING * tolerance))
 
     def correct(self, increments: Tensor, sample: Sample, tolerance: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_olf.feedback import Gradient, Newton
 from torch_olf.flow.clock import Clock, PlanClock
 from torch_olf.flow.collocation import Collocation
+from torch_olf.flow.diagnosis import conflicts
 from torch_olf.flow.dynamics import dot
 from torch_olf.flow.method import Attempt, Method, Request, scaled_size
 from torch_olf.flow.sampling import Sample, Sampler
@@ -21,6 +22,8 @@ MAX_ATTEMPTS, ATTEMPTS_PER_KINK = 1000, 40
 #: A run has stalled when V has not fallen by this share in this many attempts. Steps that grow
 #: cross any plateau that float64 can resolve in fewer.
 PROGRESS, PATIENCE = 1e-5, 60
+#: Where V fell by less than this share in this many attempts, the constraints are examined.
+CREEP, CREEP_ATTEMPTS = 1e-3, 30
 #: In a coarser dtype, progress is a fall by this many rounding units.
 PROGRESS_ULPS = 1e3
 #: The attempts without progress that are spent on a row whose |S| already meets the tolerance.
@@ -114,10 +117,12 @@ class Orbit:
         # The first step is a few times the one in which V would reach 0 at its present slope.
         self._age = (0.5 / self._decay()).nan_to_num(1.0, 1.0)
         self._h = 4 * self._age
+        self._earlier = start.V
         self._best, self._idle = start.V, torch.zeros_like(self.steps)
 
     def __iter__(self) -> Iterator[Piece]:
-        for _ in range(MAX_ATTEMPTS + ATTEMPTS_PER_KINK * self.sampler.problem.inequality_count):
+        limit = MAX_ATTEMPTS + ATTEMPTS_PER_KINK * self.sampler.problem.inequality_count
+        for count in range(1, limit + 1):
             if self.method.exhausted or not self.live.any():
                 return
             self._h = torch.fmin(self._h, self._longest_step())
@@ -129,6 +134,8 @@ class Orbit:
             self._adapt(attempt, error, rows, cut)
             piece = self._advance(attempt, readings, rows) if rows.any() else None
             self._check_progress(torch.where(rows, attempt.weight * ~cut, 1))
+            if count % CREEP_ATTEMPTS == 0:
+                self._check_creep()
             if piece is not None:
                 yield piece
 
@@ -233,4 +240,15 @@ class Orbit:
         self._idle = (self._idle + attempts).masked_fill(fell, 0)
         patience = torch.where(self.here.size <= self.goal.enough, PATIENCE_WHEN_SOLVED, PATIENCE)
         self.stalled = self.stalled | (self.live & (self._idle >= patience))
+        self.live = self.live & ~self.stalled
+
+    def _check_creep(self) -> None:
+        """End the infeasible rows, whose multipliers would grow for ever while V barely falls."""
+        problem = self.sampler.problem
+        creeps = self.live & ((1 - CREEP) * self._earlier < self.here.V)
+        self._earlier = self.here.V
+        if not (problem.constrained and creeps.any()):
+            return
+        names = conflicts(problem, self.z if problem.batched else self.z[0], self.here.size)
+        self.stalled = self.stalled | (creeps & creeps.new_tensor([bool(row) for row in names]))
         self.live = self.live & ~self.stalled

@@ -19,6 +19,8 @@ from torch_olf.linear.jacobian import Jacobian, probe, pull_back, tracked
 COPY_ENTRIES = 2**14
 #: The rounding of V is measured by moving the state this many units in the last place.
 NUDGE_ULPS = 2
+#: Half precision has no digits to spare for margins, so only this share of its rounding counts.
+HALF_PRECISION, HALF_SHARE = 1e-4, 0.125
 
 
 class Sample(NamedTuple):
@@ -58,6 +60,7 @@ class Sampler:
         usable = (torch.finfo(z.dtype).tiny ** 2 < V) & V.isfinite()
         self.scale = torch.where(usable, V, 1.0).rsqrt()
         self._nudge = NUDGE_ULPS * self.problem.precision * probe(z)
+        self._noise_share = HALF_SHARE if self.problem.precision > HALF_PRECISION else 1.0
         # Near a solution at 0, the callables still round at the scale that the variables had.
         self._floor = z.abs().clamp(max=1.0)
         self._floor[:, self.problem.size :] = 0
@@ -112,7 +115,8 @@ class Sampler:
             size, S = (2 * V[:count]).sqrt(), S.detach()
             noise = norm(S[count] - S[count - 1]).view(rows) * 0.5**0.5
         drift, slope = (part.detach().view(-1, rows, n)[:count] for part in (drift, slope))
-        return Sample(V[:count], size, drift, slope, noise.nan_to_num(0.0, 0.0), matrices)
+        noise = self._noise_share * noise.nan_to_num(0.0, 0.0)
+        return Sample(V[:count], size, drift, slope, noise, matrices)
 
     def _copies_pay(self, points: Tensor) -> bool:
         return self.dynamics.vectorised and points.numel() * points.shape[-1] <= COPY_ENTRIES

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_olf.feedback import Gradient, Newton
-from torch_olf.flow import diagnosis
+from torch_olf.flow import diagnosis, masking
 from torch_olf.flow.dynamics import wide
 from torch_olf.flow.explicit import Explicit
 from torch_olf.flow.orbit import NOISE_FLOOR, Orbit
@@ -43,7 +43,7 @@ class Verdict:
     """Judges each row of a run. ``tol`` is the user's, or ``None`` for the default."""
 
     def __init__(self, orbit: Orbit, path: Measured, tol: float | None) -> None:
-        self.orbit, self.path = orbit, path
+        self.orbit, self.path, self._tol = orbit, path, tol
         self.dynamics, self.problem = orbit.sampler.dynamics, orbit.sampler.problem
         self.rounding = ROUNDING * orbit.here.noise
         self.enough, self.stuck = orbit.goal.enough, orbit.stalled | (orbit.here.V == 0)
@@ -114,6 +114,13 @@ class Verdict:
                 f"{self.reading.norm.view(-1)[row]:.3g}. Use a smaller eps or tol, or bring the "
                 "objective and the constraints to similar scales.",
             )
+        if self._masked[row]:
+            return Outcome(
+                Status.STALLED,
+                f"The flow arrived at {size}, but not at a solution: the entries of S differ so "
+                "much in scale that the large ones hide the small. Bring the variables, the "
+                "objective and the constraints to similar scales, or use float64 or olf.solve.",
+            )
         if self._improvable[row]:
             return Outcome(
                 Status.NOT_OPTIMAL,
@@ -159,6 +166,12 @@ class Verdict:
     def _unfinished(self, row: int, size: str) -> Outcome:
         """Return the outcome of a run whose times end before it arrives."""
         V, plan = self.path.V[-1, row], self.path.plan[-1, row]
+        if self.orbit.goal.reading[row] == math.inf:  # No times were given.
+            return Outcome(
+                Status.LIMIT_REACHED,
+                f"The law's plan never reaches tol, and the path ends at {size}. Use a law whose "
+                "rate does not die out, or pass the times to report as t.",
+            )
         text = f"The last time, t = {self.path.t[-1]:.6g}, comes before arrival: {size}."
         if not self.late[-1, row] or isinstance(self.dynamics.feedback, Gradient):
             return Outcome(Status.LIMIT_REACHED, f"{text} V is on the plan.", warns=False)
@@ -203,6 +216,16 @@ class Verdict:
         force, constraint = scales_at(self.problem, self.states)
         stationary = blocks[0] <= torch.maximum(2 * self.enough, SHIFT_SHARE * force)
         return stationary & (others <= torch.maximum(strict, SHIFT_SHARE * constraint))
+
+    @functools.cached_property
+    def _masked(self) -> Tensor:
+        """Per row, whether the default tolerance was met only because of the problem's scales."""
+        if self._tol is not None:
+            return torch.zeros_like(self.solved)
+        masked, tol = masking.held_by_slack(self.problem, self.states), self.orbit.goal.enough
+        if (self.solved & (self.size > tol)).any():
+            masked = masked | masking.hidden_by_rounding(self.problem, self.states, tol)
+        return masked
 
     @functools.cached_property
     def _improvable(self) -> Tensor:

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from scipy.optimize import linprog
 
 import torch_olf as olf
 from scripts.benchmarks.solve_problems import quadratic_programs, random_programs
@@ -88,6 +89,22 @@ def test_batched_games_and_their_gaps(device):
     assert result.x[0].tolist() == pytest.approx([0.5, 1, 2])
     assert torch.stack(olf.best_response_gap(game, result)).max() < 1e-8
     assert olf.solve(game, warm_start=result).steps.tolist() == [0, 0, 0]
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_statuses_of_linear_programs_agree_with_scipy(device, dtype):
+    Q, p, G, h = random_programs(16, 3, 6, seed=1)
+    h[::4] -= 3
+    names = {0: Status.CONVERGED, 2: Status.INFEASIBLE, 3: Status.UNBOUNDED}
+    options = {"bounds": (None, None), "options": {"presolve": False}}
+    expected = [
+        names[linprog(*row, **options).status]
+        for row in zip(p.numpy(), G.numpy(), h.numpy(), strict=True)
+    ]
+    assert len(set(expected)) == 3
+    with pytest.warns(olf.ConvergenceWarning):
+        result = olf.solve(quadratic_programs(*(t.to(device, dtype) for t in (0 * Q, p, G, h))))
+    assert result.status.tolist() == expected
 
 
 def test_only_some_rows_sit_on_a_maximum(device):

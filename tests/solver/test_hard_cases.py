@@ -115,6 +115,13 @@ def test_infeasible(t, solver, limits):
     assert result.status == Status.INFEASIBLE
 
 
+def test_infeasible_comes_before_unbounded(t, solver):
+    problem = olf.Minimize(
+        lambda x: -x[1], t(0, 0), ineq=lambda x: torch.stack([x[0] + 1, 1 - x[0]])
+    )
+    assert failed(problem, solver).status == Status.INFEASIBLE
+
+
 def test_start_where_the_constraint_is_flat(t, solver):
     problem = olf.Minimize(lambda x: x[0] ** 2 + 2 * x[1] ** 2, t(0, 0), eq=lambda x: x @ x - 1)
     near(solved(problem, solver).x.abs(), [1, 0])

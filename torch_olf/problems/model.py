@@ -45,6 +45,8 @@ class Model:
     has_costs = True
     #: Whether the Lagrangian's gradient has a symmetric Jacobian.
     symmetric = False
+    #: Whether a NaN at the start is the user's error, and not an outcome of a run.
+    refuses_bad_start = True
     #: Per variable, -1 where a single shared cost is maximised; ``None`` where none is.
     sign: Tensor | None = None
     #: Per player with constraints of its own, a mask of those entries.
@@ -110,7 +112,7 @@ class Model:
             outputs.require_graph(value, x, name)
         #: The number of entries of ``ineq`` and ``eq`` together.
         self.constraint_count = self.ineq.size + self.eq.size
-        if not self.batched:
+        if self.refuses_bad_start and not self.batched:
             _require_finite({"the start": self.x0} | found)
 
     def require_finite(self, x: Tensor, *, gradients: bool = False) -> None:

@@ -135,7 +135,7 @@ def _judge(context: Context, state: State, trial: Trial, reach: rw.Number, size:
         far = far | (local.cost < -context.far)
     state.update(far, stage=Stage.RESTORE)
     feasible = trial.violation <= local.problem.precision**0.5 * rw.minimum(size, context.far)
-    state.update(far & feasible, stage=Stage.DONE, status=Status.UNBOUNDED)
+    state.update(far & feasible, status=Status.UNBOUNDED)
 
 
 def _shrink(state: State, local: Local, error: rw.Number, length: rw.Number) -> None:

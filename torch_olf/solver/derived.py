@@ -12,6 +12,10 @@ from torch_olf.problems.classes import Minimize
 from torch_olf.problems.problem import Problem
 
 
+class _Derived(Minimize):
+    refuses_bad_start = False
+
+
 def least_violation(problem: Problem, x: Tensor, weights: Tensor) -> Minimize:
     """Return the problem of minimising ½|weights · violation|² within the bounds, from ``x``."""
     count = problem.ineq.size
@@ -59,7 +63,7 @@ def _derived(
     span: slice,
     **constraints: Any,
 ) -> Minimize:
-    derived = Minimize(
+    derived = _Derived(
         objective,
         x[..., span],
         bounds=(problem.bounds.lower[..., span], problem.bounds.upper[..., span]),

@@ -18,12 +18,12 @@ from scripts.benchmarks.adversarial_tasks import CONSTRAINED, class_losses
 SEEDS = range(3)
 FEASIBLE = 0.015
 TIMED_STEPS = 1000
-PRIMAL_RATES = (1e-2, 3e-2)
-DUAL_RATES = {
-    "fairness": (3e-3, 1e-2, 3e-2),
-    "class_losses": (1e-3, 3e-3, 1e-2),
-    "activity_budget": (3e-7, 1e-6, 3e-6, 1e-5),
-    "margins": (3e-5, 1e-4, 3e-4, 1e-3),
+# Cooper's primal rates and dual rates, placed around its best on each task.
+GRIDS = {
+    "fairness": ((1e-2, 3e-2), (3e-3, 1e-2, 3e-2)),
+    "class_losses": ((1e-2, 3e-2), (1e-3, 3e-3, 1e-2)),
+    "activity_budget": ((1e-2, 3e-2, 1e-1), (3e-6, 1e-5, 3e-5)),
+    "margins": ((3e-3, 1e-2), (3e-3, 1e-2, 3e-2)),
 }
 
 
@@ -94,7 +94,7 @@ def quality():
     print("| Task | Loss | Violation | Cooper's loss | Violation | At rates | Loss ratio |")
     print("|---|---|---|---|---|---|---|")
     for make_task in CONSTRAINED:
-        grid = itertools.product(PRIMAL_RATES, DUAL_RATES[make_task.__name__])
+        grid = itertools.product(*GRIDS[make_task.__name__])
         # The first seed picks the feasible run of lowest loss, or else the most nearly feasible.
         runs = [(*train(make_task, peer, *rates, seeds=[0]), rates) for rates in grid]
         *_, rates = min(runs, key=lambda run: (max(run[1], FEASIBLE), run[0]))

@@ -59,7 +59,7 @@ class Run:
                 "each": olf.Indexed(u - 0.1, rows, ROWS),
                 "both": torch.stack([u, v]).mean(1) + 0.1,
             },
-            eq=(u + v).mean() - 0.2 + poison,
+            eq=(u + v).mean() + 0.3 + poison,
         )
 
     def train(self, steps, parts=1):
@@ -117,7 +117,7 @@ def test_a_committed_checkpoint_keeps_loading(kind):
     run.train(range(20, 100))
     assert run.opt.snapshot.step == 100
     u, v = run.model(run.X)
-    assert (u + v).mean().item() == pytest.approx(0.2, abs=0.05)
+    assert (u + v).mean().item() == pytest.approx(-0.3, abs=0.1)  # It starts near 0.6.
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -74,12 +74,26 @@ class Constraint:
 
         size, held = by_part(values, gains.state["size"]), by_part(pick(self.value, entries), noise)
         gain = gains.spread(gains.retune(size, held, drive, tick.averaging), entries)
-        draws = drive.horizon * (1 if self.separate else max(values.shape[0], 1))
-        margin = noise * (MARGIN / math.sqrt(draws) if multiplier.is_inequality else 0.0)
-        margin, lead = gains.spread(margin, entries), gains.spread(gains.lead(drive), entries)
+        margin = gains.spread(self._margin(drive), entries)
+        lead = gains.spread(gains.lead(drive), entries)
         change = multiplier.advance(entries, values, margin, lead, gain, tick)
         noise.lerp_(by_part(change, noise), tick.rate)
+        if active is not None:
+            noisy = (change * active).count_nonzero().to(noise.dtype)
+            gains.state["noisy"].lerp_(noisy, tick.rate)
         return standing.norms(multiplier, change)
+
+    def _margin(self, drive: Drive) -> Tensor:
+        """Return how far inside each part aims, so that it ends feasible in spite of its noise."""
+        noise = self.gains.state["noise"]
+        if not self.multiplier.is_inequality:
+            return torch.zeros_like(noise)
+        if self.separate:
+            return noise * (MARGIN / math.sqrt(drive.horizon))
+        # The worst of n entries is about √(2·log n) standard errors out.
+        errors = math.sqrt(MARGIN**2 + 2 * math.log(max(self.value.shape[0], 1)))
+        per_entry = noise * self.gains.state["noisy"].clamp_min(1).rsqrt_()
+        return per_entry.mul_(errors / math.sqrt(drive.horizon))
 
 
 def flattened(constraint: Tensor | Indexed) -> tuple[Entries, Tensor, float]:

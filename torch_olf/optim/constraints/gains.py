@@ -92,6 +92,8 @@ class Gains:
             "slopes": [None] * parts,
             "response": like.new_full((parts,), math.inf),
             "norm": like.new_ones(parts),
+            # How many entries a shared "noise" is the norm of.
+            "noisy": like.new_zeros(parts),
             **{name: like.new_zeros(parts) for name in ("size", "noise", "gain")},
         }
 

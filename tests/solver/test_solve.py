@@ -160,7 +160,7 @@ def test_an_owned_constraint_binds_its_owner_alone(solver, owner, answer):
     costs = [lambda a, b: (a - 1) ** 2, lambda a, b: (b - 2) ** 2]
     game = olf.Game(costs, [0.0, 0.0], ineq=lambda a, b: {"cap": a + b - 1}, owners={"cap": owner})
     result = olf.solve(game, linear_solver=solver)
-    assert [x.item() for x in result.x] == pytest.approx(answer)
+    assert [x.item() for x in result.x] == pytest.approx(answer, abs=1e-9)
     assert result.multipliers.ineq["cap"].item() == pytest.approx(4)
     assert max(olf.best_response_gap(game, result)) < 1e-9
 

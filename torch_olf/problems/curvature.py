@@ -44,9 +44,7 @@ def _restrictions(local: Local) -> tuple[Tensor, Tensor]:
     """Return which variables are free to move, and which constraints they must follow."""
     problem, bounds = local.problem, local.problem.bounds
     # A constraint with no force on it may be left, so it does not restrict the directions.
-    binding = local.w > (-local.c).clamp(min=problem.precision**0.4)
-    binding[..., problem.inequality_count :] = True
-    active, held = problem.separate(binding)
+    active, held = problem.separate(local.binding(problem.precision**0.4))
     holds = torch.zeros_like(local.x)
     if bounds.size:
         holds.index_add_(-1, bounds.index, (held & bounds.present).to(holds.dtype))

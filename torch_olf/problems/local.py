@@ -125,6 +125,12 @@ class Local:
         scaled = (gradient * self.scale.costs, c * self.scale.constraints)
         return KrylovSaddle(*scaled, x, y, players, effort)
 
+    def binding(self, least: float) -> Tensor:
+        """Return the equalities, and the inequalities whose λ passes their slack and ``least``."""
+        binding = self.w > (-self.c).clamp(min=least)
+        binding[..., self.problem.inequality_count :] = True
+        return binding
+
     @functools.cached_property
     def errors(self) -> Tensor:
         """Per constraint, what is left of its unsmoothed condition: min(λ, -g), or h."""
@@ -138,6 +144,11 @@ def complementarity(w: Tensor, c: Tensor, count: int) -> Tensor:
     if count == c.shape[-1]:
         return torch.minimum(w, -c)
     return torch.cat([torch.minimum(w[..., :count], -c[..., :count]), c[..., count:]], -1)
+
+
+def violations(c: Tensor, count: int) -> Tensor:
+    """Return max(g, 0) for the first ``count`` constraints, and h for the others."""
+    return torch.cat([c[..., :count].relu(), c[..., count:]], -1)
 
 
 def prefers_dense(problem: Problem) -> bool:

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import torch
-
 from torch_olf.linear import rowwise as rw
-from torch_olf.problems.local import Local
+from torch_olf.problems.local import Local, violations
 from torch_olf.problems.report import read
 from torch_olf.results import Status
 from torch_olf.solver.context import Context, flat_state
@@ -16,8 +14,8 @@ CLEAR_VIOLATION = 100
 
 
 def violation_of(local: Local) -> rw.Number:
-    count = local.problem.inequality_count
-    return rw.norm(torch.cat([local.c[..., :count].relu(), local.c[..., count:]], -1))
+    """Return the norm of the violations."""
+    return rw.norm(violations(local.c, local.problem.inequality_count))
 
 
 def keep_if_best(context: Context, state: State, rows: rw.Flag, player: rw.Number) -> None:

@@ -67,8 +67,7 @@ def _attach(problem: Problem, context: Context, state: State, z: Tensor) -> tupl
     """Add to z the Newton step that a change of the data would cause, which is zero in value."""
     bounds, n = problem.bounds, problem.size
     local = Local(context.problem, state.scale, state.x, state.w).differentiate(twice=True)
-    binding = local.w > (-local.c).clamp(min=0)
-    binding[..., problem.inequality_count :] = True
+    binding = local.binding(0.0)
     active, held = problem.separate(binding)
     y, of_bounds = problem.separate(z[..., n:])
     x = tracked(z[..., :n])

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_olf.problems.local import violations
 from torch_olf.problems.problem import Problem
 from torch_olf.problems.report import Reading
 from torch_olf.results import BLOCKS, Status
@@ -58,12 +59,12 @@ def describe(
         return said, None
     problem = context.problem
     residuals = {name: _rows(value) for name, value in reading.residuals.items()}
-    violations = _violations(problem, state)
+    broken = _scaled_violations(problem, state)
     for row in failed:
         infeasible = statuses[row] == Status.INFEASIBLE
         said[row] = TEXTS[Status(statuses[row])].format(
             worst=_worst({name: values[row] for name, values in residuals.items()}),
-            culprits=_culprits(problem, violations[row]) if infeasible else "",
+            culprits=_culprits(problem, broken[row]) if infeasible else "",
             player=_player(problem, players[row]),
             limit="max_steps" if steps[row] >= context.max_steps else "max_seconds",
             steps=_counted(steps[row]),
@@ -93,11 +94,11 @@ def _worst(residuals: dict[str, float]) -> str:
     return f'{text}, with "{name}" violated by {named[name]:.2g}'
 
 
-def _violations(problem: Problem, state: State) -> Tensor:
+def _scaled_violations(problem: Problem, state: State) -> Tensor:
     """Return the scaled violation of each entry of ``ineq`` and ``eq``, in rows."""
     with torch.no_grad():
         c = torch.atleast_2d(problem.evaluate(state.x).constraints * state.constraint_scale)
-    return torch.cat([c[:, : problem.ineq.size].relu(), c[:, problem.ineq.size :].abs()], -1)
+    return violations(c, problem.ineq.size).abs()
 
 
 def _culprits(problem: Problem, violation: Tensor) -> str:

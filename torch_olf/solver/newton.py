@@ -61,12 +61,11 @@ class System:
 
 
 class Step(NamedTuple):
-    """A Newton step, the shift that it took, whether it exists, and the solver that gave it."""
+    """A Newton step, the shift that it took, and the solver that gave it."""
 
     dx: Tensor
     dw: Tensor
     shift: rw.Number
-    found: rw.Flag
     solver: Solve
 
 
@@ -92,15 +91,19 @@ def newton_step(
             dx, dw, right = system.solve(solver, *residuals, rtol)
             right = right & (rw.largest(dx) < ABSURD * reach)
             if rw.every(right):
-                return Step(dx, dw, shift, right, solver)
+                return Step(dx, dw, shift, solver)
         # Near a solution that is not isolated, a shift of the residual's size keeps Newton's rate.
         size = rw.maximum(rw.largest(residuals[0]), system.problem.precision)
         first = rw.where(last > 0, rw.minimum(last / SHIFT_DECAY, size), size / reach)
         shift = rw.where(right, shift, rw.where(shift < first, first, shift * SHIFT_GROWTH))
     dx, dw, solved = system.solve(solver, *residuals, rtol)
-    found = right & solved
-    zero = torch.zeros_like
-    return Step(rw.where(found, dx, zero(dx)), rw.where(found, dw, zero(dw)), shift, found, solver)
+    # A row that has no step stays where it is, and counts as having failed.
+    return Step(
+        rw.where(right & solved, dx, torch.zeros_like(dx)),
+        rw.where(right & solved, dw, torch.zeros_like(dw)),
+        shift,
+        solver,
+    )
 
 
 def predicted(saddle: Saddle, before: Local, after: Local) -> rw.Flag:

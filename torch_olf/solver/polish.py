@@ -49,12 +49,13 @@ def polish(context: Context, state: State) -> None:
     error = _error(local)
     fresh = rw.no(rw.finite(state.best))
     state.best = rw.where(fresh, error, state.best)
-    warm = fresh & (state.steps == 0) | (error == 0)
-    if rw.some(warm):
-        solved = warm & (context.error(state, local) <= context.tol)
+    # A warm start may be solved already, and so may a point that has just moved onto a vertex.
+    ready = (fresh & (state.steps == 0)) | (error == 0)
+    if rw.some(ready):
+        solved = ready & (context.error(state, local) <= context.tol)
         state.update(solved, stage=Stage.CERTIFY, regular=state.steps > 0)
-    _give_up(context, state, rw.no(rw.finite(error)))
-    _give_up(context, state, fresh & (state.steps > 0) & (error > COST_SLOPE))
+    far_off = fresh & (state.steps > 0) & (error > COST_SLOPE)
+    _give_up(context, state, far_off | rw.no(rw.finite(error)))
     while rw.every(state.stage == Stage.POLISH) and not context.exhausted(state):
         local = _step(context, state, local)
     astray = (state.status == Status.LIMIT_REACHED) & (state.patience < PATIENCE)
@@ -116,45 +117,42 @@ def _step(context: Context, state: State, local: Local) -> Local:
     saddle, before, curved = context.linearise(state, local), _error(local), context.curved(state)
     active, size = state.active, rw.maximum(rw.largest(local.x), 1.0)
     system = System(context.problem, ~active * local.x.new_full((), HUGE), fixing=True)
-    zero = 0.0 * state.shift
-    step = newton_step(
-        saddle, system, (local.R, local.c * active), (zero, zero), FORCING, REACH * size
-    )
+    residuals, shifts = (local.R, local.c * active), (0.0 * state.shift,) * 2
+    step = newton_step(saddle, system, residuals, shifts, FORCING, REACH * size)
     after = _visit(context, state, local.x + step.dx, (local.w + step.dw) * active)
     if not curved:
         state.quadratic = predicted(saddle, local, after)
     after, error, converged = _correct(context, state, after, (system, step), before)
-    state.active = _active(after, active)
-    changed = rw.total(state.active != active) > 0
-    defined = rw.finite(error)
     context.record(state, after)
+    progress = _take_stock(state, after, error, step)
 
-    moved = rw.largest(step.dx) / size
-    progress = error <= PROGRESS * state.best
-    regular = error <= SETTLED * before
-    settled = regular | (moved <= max(SETTLED, context.tol**0.5))
-    done = converged & (settled | rw.no(progress))
+    moved, regular = rw.largest(step.dx) / size, error <= SETTLED * before
+    done = converged & (regular | (moved <= max(SETTLED, context.tol**0.5)) | rw.no(progress))
     if context.lenient and not rw.every(progress | done):
         done = done | (rw.no(progress) & _at_floor(after, saddle, moved))
-    # A new active set may need a few steps, but not if the last left the equations singular.
-    strikes = rw.where(
-        (step.shift > 0) | (error > BLOW_UP * state.best), PATIENCE + 1, rw.where(changed, 1, 2)
-    )
-    state.best = rw.where(progress, error, state.best)
-    if (
-        not context.problem.inequality_count
-    ):  # With no guess to undo, the approach may go on from here.
-        state.update(progress, inner_x=after.x, inner_w=after.w)
-    state.patience = rw.where(progress, PATIENCE, state.patience - strikes)
     state.update(done, stage=Stage.CERTIFY, regular=regular)
     if curved and rw.every(done & regular):
         drift = rw.largest(after.w - local.w) / rw.maximum(rw.largest(after.w), 1.0)
         context.nearby = Nearby(after, saddle, rw.largest(step.dx) + drift)
-    _give_up(
-        context, state, rw.no(done) & ((state.patience < 0) | rw.no(defined) | (moved > REACH))
-    )
+    lost = (state.patience < 0) | rw.no(rw.finite(error)) | (moved > REACH)
+    _give_up(context, state, lost & rw.no(done))
     state.update(progress & (size > context.far), stage=Stage.DONE, status=Status.UNBOUNDED)
     return after
+
+
+def _take_stock(state: State, local: Local, error: rw.Number, step: Step) -> rw.Flag:
+    """Revise the active set and the patience, and return whether the step made progress."""
+    guess, state.active = state.active, _active(local, state.active)
+    changed = rw.total(state.active != guess) > 0
+    progress = error <= PROGRESS * state.best
+    # A new active set may need a few steps, but not if the last left the equations singular.
+    singular = (step.shift > 0) | (error > BLOW_UP * state.best)
+    state.patience = state.patience - rw.where(singular, PATIENCE + 1, rw.where(changed, 1, 2))
+    state.update(progress, best=error, patience=PATIENCE)
+    if not local.problem.inequality_count:
+        # With no guess to undo, the approach may go on from here.
+        state.update(progress, inner_x=local.x, inner_w=local.w)
+    return progress
 
 
 def _correct(

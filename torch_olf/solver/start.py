@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.saddle import DenseSaddle
+from torch_olf.linear.saddle import DenseSaddle, Saddle
 from torch_olf.problems.local import Local, Scale, measure_scale
 from torch_olf.problems.problem import Problem
 from torch_olf.results import Status
@@ -70,7 +70,7 @@ def initial_state(problem: Problem, x: Tensor) -> State:
 
 def start(context: Context, state: State, warm: Tensor | None = None) -> None:
     """Begin an approach from ``state.x``; with ``warm`` multipliers, try the polish first."""
-    problem, count = context.problem, context.problem.inequality_count
+    problem = context.problem
     x, none = problem.bounds.inside(state.x), torch.zeros_like(state.w)
     local = Local(problem, Scale.unit(problem), x, none).differentiate(twice=True)
     defined = rw.finite(local.cost + rw.total(local.c) + rw.total(local.R))
@@ -78,46 +78,61 @@ def start(context: Context, state: State, warm: Tensor | None = None) -> None:
         state.update(rw.no(defined), stage=Stage.DONE, status=Status.NON_FINITE)
         return
     saddle = context.algebra.linearise(local)
-    scale = measure_scale(local, saddle)
     # The linearisation is kept per row of the whole batch, so only the very first one can serve.
-    reusable = isinstance(saddle, DenseSaddle) and context.rows is None
-    reusable = reusable and rw.every(state.starts == 0)
-    if reusable:
-        context.first = saddle  # type: ignore[assignment]
+    first = context.rows is None and rw.every(state.starts == 0)
+    if first and isinstance(saddle, DenseSaddle):
+        context.first = saddle
     context.algebra.effort.rows = None
-    natural = rw.maximum(rw.largest(local.R), saddle.size)
-    natural = rw.where(natural > 0, rw.minimum(natural, 1.0), 1.0)
-    given, rows = state.x, scale.entries(problem)
-    state.cost_scale, state.constraint_scale = scale
-    gentle = rw.where(state.status == Status.NOT_OPTIMAL, AFTER_ESCAPE, 1.0) + 0 * scale.costs
-    state.x, state.w, state.starts = x, none, state.starts + 1
-    state.update(
-        defined,
-        stage=Stage.APPROACH,
-        status=Status.STALLED,
-        strictness=1 / rw.maximum(scale.costs * natural, torch.finfo(x.dtype).tiny),
-        quadratic=reusable,
-        barrier=FIRST_BARRIER * gentle * (count > 0),
-        handover=FIRST_HANDOVER * gentle,
-        funnel=math.inf,
-        shift=0.0,
-        damping=0.0,
-        regular=False,
-        failures=0.0,
-    )
-    _interior_point(context, state, local.c * rows, rows, FIRST_PRODUCT * gentle)
+    given, natural = state.x, _rescale(state, local, saddle)
+    _reset(context, state, local, quadratic=first and context.first is not None)
     if warm is not None:
-        state.x, state.w = problem.bounds.clip(given), warm * scale.costs / rows
-        active = state.w > (-Local(problem, scale, state.x, state.w).c).clamp(min=0)
-        active[..., count:] = True
-        # The first linearisation has no multipliers, and so none of the constraints' curvature.
-        state.update(defined, quadratic=reusable and not problem.constraint_count)
-        state.update(defined, stage=Stage.POLISH, active=active, best=math.inf, patience=PATIENCE)
+        _warm(context, state, problem.bounds.clip(given), warm)
     elif rw.some(flat := rw.norm(local.R) <= context.tol * natural):
         solved = context.error(state, context.at(state, x, none)) <= context.tol
         state.update(flat & solved, stage=Stage.CERTIFY)
     elif isinstance(saddle, DenseSaddle):
-        context.remember(local.rescaled(scale, state.inner_w, saddle))
+        context.remember(local.rescaled(state.scale, state.inner_w, saddle))
+
+
+def _rescale(state: State, local: Local, saddle: Saddle) -> rw.Number:
+    """Set the scale, and return the costs' natural unit: their slope or curvature, up to 1."""
+    state.cost_scale, state.constraint_scale = measure_scale(local, saddle)
+    natural = rw.maximum(rw.largest(local.R), saddle.size)
+    natural = rw.where(natural > 0, rw.minimum(natural, 1.0), 1.0)
+    state.strictness = 1 / rw.maximum(state.cost_scale * natural, torch.finfo(local.x.dtype).tiny)
+    return natural
+
+
+def _reset(context: Context, state: State, local: Local, *, quadratic: bool) -> None:
+    """Make ``local``, which is in the user's units, the first point of an approach."""
+    problem, rows = context.problem, state.scale.entries(context.problem)
+    gentle = rw.where(state.status == Status.NOT_OPTIMAL, AFTER_ESCAPE, rw.constant(1.0, local.x))
+    state.x, state.w, state.starts = local.x, local.w, state.starts + 1
+    state.update(
+        state.stage == Stage.START,
+        stage=Stage.APPROACH,
+        status=Status.STALLED,
+        quadratic=quadratic,
+        barrier=FIRST_BARRIER * gentle * (problem.inequality_count > 0),
+        handover=FIRST_HANDOVER * gentle,
+        funnel=math.inf,
+        shift=0.0,
+        damping=0.0,
+        failures=0.0,
+        regular=False,
+    )
+    _interior_point(context, state, local.c * rows, rows, FIRST_PRODUCT * gentle)
+
+
+def _warm(context: Context, state: State, x: Tensor, multipliers: Tensor) -> None:
+    """Send an earlier solution straight to the polish."""
+    problem, scale, everywhere = context.problem, state.scale, state.stage == Stage.APPROACH
+    state.x, state.w = x, multipliers * scale.costs / scale.entries(problem)
+    active = Local(problem, scale, state.x, state.w).binding(0.0)
+    state.update(everywhere, stage=Stage.POLISH, active=active, best=math.inf, patience=PATIENCE)
+    if problem.constraint_count:
+        # The first linearisation has no multipliers, and so none of the constraints' curvature.
+        state.update(everywhere, quadratic=False)
 
 
 def _interior_point(

@@ -199,7 +199,7 @@ class OLFAdam(MinibatchOptimizer):
             group[name] = float(group[name])
         betas = group["betas"]
         is_pair = isinstance(betas, tuple | list) and len(betas) == 2
-        if not is_pair or not all(isinstance(beta, Real) and 0 <= beta < 1 for beta in betas):
+        if not is_pair or not all(isinstance(b, Real) and 0 <= float(b) < 1 for b in betas):
             raise ValueError(f"betas got {betas!r}. It needs two numbers in [0, 1).")
         group["betas"] = (float(betas[0]), float(betas[1]))
         if self._clock.steps and is_game(self.param_groups) != is_game(self.param_groups[:-1]):

@@ -71,3 +71,9 @@ def test_bfloat16_ends_within_a_few_rounding_units():
     result = olf.integrate(olf.Minimize(lambda x: weights.dot((x - 1) ** 2), start), LAW).result
     assert result.success
     assert result.x.tolist() == pytest.approx([1, 1, 1], abs=0.05)
+
+
+def test_float32_ends_inside_tol_by_more_than_its_error():
+    problem = olf.Minimize(lambda x: x.dot(x), torch.tensor([3.0, 1.0]))
+    path = olf.integrate(problem, LAW, olf.Newton(), tol=1e-3)
+    assert 0.9e-3 < 2 * path.result.x.norm() < 0.99e-3

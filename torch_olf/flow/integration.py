@@ -28,7 +28,8 @@ from torch_olf.problems import Problem, check_problem
 from torch_olf.problems.report import plain, read
 from torch_olf.results import Result
 
-#: Without ``t`` the run aims just inside ``tol``: further where V is not slid to its level.
+#: Without ``t`` the run aims just inside ``tol``: further where V is not slid to its level,
+#: and below float64, where the sliding is not that accurate.
 INSIDE_TOL, WELL_INSIDE_TOL = 0.9999, 0.98
 #: With ``t`` it follows the plan down to this share of the default tolerance, or to rounding.
 BELOW_TOL = 1e-3
@@ -137,7 +138,8 @@ def _goal(
 ) -> Goal:
     enough = default_tol(dynamics.problem, z) if tol is None else torch.full_like(clock.start, tol)
     if times is None:
-        inside = INSIDE_TOL if dynamics.exact and dynamics.custom is None else WELL_INSIDE_TOL
+        slides = dynamics.exact and dynamics.custom is None
+        inside = INSIDE_TOL if slides and z.dtype == torch.float64 else WELL_INSIDE_TOL
         return Goal(torch.full_like(enough, math.inf), inside * enough, enough)
     floor = enough if tol is None else torch.minimum(enough, default_tol(dynamics.problem, z))
     return Goal(clock.reading(times[-1:, None])[0], BELOW_TOL * floor, enough)

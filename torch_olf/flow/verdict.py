@@ -97,13 +97,21 @@ class Verdict:
             )
             text = f"The limit on the work was reached at {size}. {remedy}"
             return Outcome(Status.LIMIT_REACHED, text)
-        if self.size[row] <= self.rounding[row]:
+        untimed = orbit.goal.reading[row] == math.inf
+        just_short = untimed and self.size[row] <= 2 * self.enough[row] and not self.stuck[row]
+        if just_short or self.size[row] <= self.rounding[row]:
             return Outcome(
                 Status.STALLED,
                 f"Rounding stops the flow at {size}, above tol. Use a larger tol, or float64.",
             )
         if self.stuck[row]:
             return self._stall(row, size)
+        if untimed:
+            return Outcome(
+                Status.LIMIT_REACHED,
+                f"The law's plan never reaches tol, and the path ends at {size}. Use a law whose "
+                "rate does not die out, or pass the times to report as t.",
+            )
         return self._unfinished(row, size)
 
     def _at_zero(self, row: int, size: str) -> Outcome:
@@ -166,12 +174,6 @@ class Verdict:
     def _unfinished(self, row: int, size: str) -> Outcome:
         """Return the outcome of a run whose times end before it arrives."""
         V, plan = self.path.V[-1, row], self.path.plan[-1, row]
-        if self.orbit.goal.reading[row] == math.inf:  # No times were given.
-            return Outcome(
-                Status.LIMIT_REACHED,
-                f"The law's plan never reaches tol, and the path ends at {size}. Use a law whose "
-                "rate does not die out, or pass the times to report as t.",
-            )
         text = f"The last time, t = {self.path.t[-1]:.6g}, comes before arrival: {size}."
         if not self.late[-1, row] or isinstance(self.dynamics.feedback, Gradient):
             return Outcome(Status.LIMIT_REACHED, f"{text} V is on the plan.", warns=False)

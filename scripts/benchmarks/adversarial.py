@@ -37,7 +37,7 @@ def train(groups, steps, observed):
     opt = olf.optim.OLFAdam(groups, olf.PrescribedTime(T=steps))
     for _ in range(steps):
         opt.zero_grad()
-        opt.observe(*observed()).backward()
+        opt.observe(**dict(zip(("loss", "ineq", "eq"), observed(), strict=False))).backward()
         opt.step()
 
 

@@ -4,15 +4,13 @@ The peers drive the HGD field, written here in plain autograd without the librar
 exponential law until |S| = 1e-6. All report the same 101 times.
 """
 
-import math
-import time
-
 import torch
 import torchdiffeq
 from scipy.integrate import solve_ivp
 
 import torch_olf as olf
 from scripts.benchmarks import paper_problems
+from scripts.benchmarks.timing import best_time, geometric_mean
 
 RTOL, ATOL, TOL, EPS = 1e-9, 1e-12, 1e-6, 1e-6
 #: A peer is stopped after this many evaluations.
@@ -109,16 +107,15 @@ def with_scipy(method, field, z0, t):
 
 
 def timed(function, repeats=1):
-    """Return the least processor time of some calls, and the value: ``None`` at the limit."""
-    least = math.inf
-    for _ in range(repeats):
-        start = time.process_time()
+    """Return the least time of some calls, and the value: ``None`` at the limit."""
+
+    def within_the_limit():
         try:
-            value = function()
+            return function()
         except TimeoutError:
-            value = None
-        least = min(least, time.process_time() - start)
-    return least, value
+            return None
+
+    return best_time(within_the_limit, repeats)
 
 
 def compare(name, problem, stationarity, with_all=True):
@@ -147,7 +144,7 @@ def main():
     print("| Problem | integrate | BDF | LSODA | dopri5 | Largest distance from BDF's path |")
     print("|---|---|---|---|---|---|")
     ratios = [compare(name, *case) for name, case in cases().items()]
-    print(f"\nGeometric mean against BDF: {math.prod(ratios) ** (1 / len(ratios)):.1f}")
+    print(f"\nGeometric mean against BDF: {geometric_mean(ratios):.1f}")
 
 
 if __name__ == "__main__":

@@ -5,14 +5,13 @@ its laws' constants, so they are ours. Its times are MATLAB's ode15s on a 2.6 GH
 """
 
 import argparse
-import math
 import pathlib
-import time
 
 import torch
 
 import torch_olf as olf
 from scripts.benchmarks import paper_problems
+from scripts.benchmarks.timing import best_time
 
 OPTIONS = {"tol": 1e-6, "rtol": 1e-9, "atol": 1e-12}
 REPEATS = 3
@@ -42,11 +41,7 @@ PAPER = {
 
 def run(problem, law, feedback):
     """Return the least time of some runs in milliseconds, and the path."""
-    least = math.inf
-    for _ in range(REPEATS):
-        start = time.process_time()
-        path = olf.integrate(problem, law, feedback, **OPTIONS)
-        least = min(least, time.process_time() - start)
+    least, path = best_time(lambda: olf.integrate(problem, law, feedback, **OPTIONS), REPEATS)
     if not path.result.success:
         raise RuntimeError(path.result.message)
     return 1e3 * least, path

@@ -13,6 +13,8 @@ from scripts.benchmarks import solve_problems as problems
 from scripts.benchmarks.timing import best_time, geometric_mean, table
 
 BATCH = 2048
+#: nashopt is stopped after this long.
+NASHOPT_SECONDS = 60
 
 
 def by_slsqp(case):
@@ -116,17 +118,27 @@ def regression():
         table(["Rows", "Time, s", "Peak memory of the process, MiB", "Outcome"], rows)
 
 
+def nashopt_row(players):
+    return best_time(lambda: peers.nashopt_cournot(*problems.cournot_data(players)).tolist(), 1)
+
+
 def games():
     def row(players):
         ours, result = best_time(lambda: olf.solve(problems.cournot(players)), 2)
-        data = problems.cournot_data(players)
-        theirs, x = best_time(lambda: peers.nashopt_cournot(*data), 1)
-        difference = (torch.stack(result.x) - x).abs().max()
-        return players, f"{ours:.3f}", f"{theirs:.1f}", f"{theirs / ours:.0f}", f"{difference:.0e}"
+        x = torch.stack(result.x)
+        error = f"{(x - problems.cournot_answer(players)).abs().max():.0e}"
+        try:
+            theirs, other = pool.apply_async(nashopt_row, [players]).get(NASHOPT_SECONDS)
+        except multiprocessing.TimeoutError:
+            unfinished = f"over {NASHOPT_SECONDS}", f"over {NASHOPT_SECONDS / ours:.0f}"
+            return players, f"{ours:.3f}", *unfinished, "", error
+        difference = f"{(x - x.new_tensor(other)).abs().max():.0e}"
+        return players, f"{ours:.3f}", f"{theirs:.1f}", f"{theirs / ours:.0f}", difference, error
 
-    peers.nashopt_cournot(*problems.cournot_data(3))  # JAX starts up outside the timing.
-    header = ["Players", "solve, s", "nashopt, s", "Speed-up", "Largest difference"]
-    table(header, map(row, [4, 20, 50, 200]))
+    header = ["Players", "solve, s", "nashopt, s", "Speed-up", "Distance from nashopt's"]
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        pool.apply(nashopt_row, [3])  # JAX starts up outside the timing.
+        table([*header, "From the exact answer"], map(row, [4, 20, 50, 200]))
 
 
 def warm_starts():

@@ -71,7 +71,7 @@ def test_every_step_is_written_and_plotted(layer, tmp_path):
         assert abs(written[f"olf/multiplier/{NAME}"]) == pytest.approx(
             largest(abs(snapshot.multipliers[NAME]))
         )
-    assert len(olf.plot(snapshots, Figure().subplots()).get_lines()[0].get_xdata()) == len(
+    assert len(olf.plot(snapshots, ax=Figure().subplots()).get_lines()[0].get_xdata()) == len(
         snapshots
     )
 
@@ -89,7 +89,7 @@ def test_a_resumed_run_gives_the_curves_of_an_unbroken_one(name, tmp_path):
 @pytest.mark.parametrize("rows", [(), (3,)])
 def test_a_path_is_plotted(rows):
     path = olf.integrate(problem(rows), olf.FixedTime())
-    drawn = olf.plot(path, Figure().subplots()).get_lines()[0].get_ydata()
+    drawn = olf.plot(path, ax=Figure().subplots()).get_lines()[0].get_ydata()
     assert drawn.tolist() == path.V.reshape(len(path.V), -1)[:, 0].tolist()
 
 

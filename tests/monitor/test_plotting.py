@@ -35,7 +35,7 @@ def test_snapshots_are_drawn_against_their_plan():
 
 def test_a_run_without_a_plan_is_drawn_by_step_on_the_given_axes():
     _, ax = pyplot.subplots()
-    assert olf.plot([olf.Snapshot(0, 0, 1.0), olf.Snapshot(1, 1, 1e-200)], ax) is ax
+    assert olf.plot([olf.Snapshot(0, 0, 1.0), olf.Snapshot(1, 1, 1e-200)], ax=ax) is ax
     assert lines(ax) == [[[0, 1], [1, 1e-200]]]
     assert (legend(ax), ax.get_xlabel()) == (["V"], "step")
 

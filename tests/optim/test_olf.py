@@ -105,7 +105,9 @@ def test_each_class_lands_on_each_level_of_each_law(device, kind, constrained, l
     groups, observed, measure, answer = build(kind, constrained, device)
     optimizer, V0 = olf.optim.OLF(groups, law, feedback), measure(None)
     for step in range(1, 25):
-        optimizer.step(lambda: optimizer.observe(*observed()))
+        optimizer.step(
+            lambda: optimizer.observe(**dict(zip(("loss", "ineq", "eq"), observed(), strict=False)))
+        )
         plan = law.value(V0, float(step))
         assert optimizer.snapshot.on_schedule
         if plan > 1e-11:
@@ -131,7 +133,9 @@ def test_gradient_is_on_the_plan_or_ahead(device, kind, law, m):
     groups, observed, measure, answer = build(kind, False, device)
     optimizer, V0 = olf.optim.OLF(groups, law, olf.Gradient(m)), measure(None)
     for step in range(1, 25):
-        optimizer.step(lambda: optimizer.observe(*observed()))
+        optimizer.step(
+            lambda: optimizer.observe(**dict(zip(("loss", "ineq", "eq"), observed(), strict=False)))
+        )
         assert measure(None) <= 1.001 * law.value(V0, float(step)) + 1e-28
     assert entries(optimizer) == pytest.approx(answer, abs=1e-8)
 

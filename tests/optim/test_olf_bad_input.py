@@ -16,7 +16,9 @@ def leaf(*values, dtype=torch.float64):
 def run(params, observed, steps=8, **options):
     optimizer = olf.optim.OLF(params, olf.PrescribedTime(steps), **options)
     for _ in range(steps + 1):
-        optimizer.step(lambda: optimizer.observe(*observed()))
+        optimizer.step(
+            lambda: optimizer.observe(**dict(zip(("loss", "ineq", "eq"), observed(), strict=False)))
+        )
     return optimizer
 
 
@@ -159,7 +161,9 @@ class Run:
     def step(self, fault=lambda x: 0):
         def closure():
             self.norm(self.x[:, None])
-            return self.optimizer.observe(self.x.cosh().sum() + fault(self.x), self.x.mean() - 9)
+            return self.optimizer.observe(
+                self.x.cosh().sum() + fault(self.x), ineq=self.x.mean() - 9
+            )
 
         self.optimizer.step(closure)
 
@@ -203,7 +207,7 @@ def own_backward(optimizer, x):
 
 MISUSE = {
     "NaN loss": (lambda o, x: (-x).log().sum(), "closure's loss has a NaN"),
-    "NaN constraint": (lambda o, x: o.observe(x[0], {"a": x, "b": x / 0}), r'ineq\["b"\] has'),
+    "NaN constraint": (lambda o, x: o.observe(x[0], ineq={"a": x, "b": x / 0}), r'ineq\["b"\] has'),
     "not reduced": (lambda o, x: x * x, "reduce"),
     "detached": (lambda o, x: distance(x).detach(), "graph is cut"),
     "another model": (lambda o, x: distance(leaf(1.0)), "graph is cut"),
@@ -214,7 +218,7 @@ MISUSE = {
     "term in backward": (lambda o, x: (o.observe(distance(x)) + x[0]).backward(), "Add it to"),
     "own backward": (own_backward, "what that returns"),
     "shape": (lambda o, x: o.observe(distance(x), ineq=x[x > 3.9]), "Indexed"),
-    "names": (lambda o, x: o.observe(distance(x), {str(x[0].item()): x}), "same constraints"),
+    "names": (lambda o, x: o.observe(distance(x), ineq={str(x[0].item()): x}), "same constraints"),
 }
 
 
@@ -233,7 +237,7 @@ def test_a_constraint_keeps_its_shape_between_steps():
     x = leaf(4.0, 1.0)
     optimizer = run([x], lambda: [distance(x), {"cap": x - 1}], steps=1)
     with pytest.raises(ValueError, match=r'ineq\["cap"\] had shape \(2,\).*Indexed'):
-        optimizer.step(lambda: optimizer.observe(distance(x), {"cap": x[:1]}))
+        optimizer.step(lambda: optimizer.observe(distance(x), ineq={"cap": x[:1]}))
 
 
 def test_misuse_outside_the_closure():

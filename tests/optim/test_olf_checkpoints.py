@@ -26,8 +26,8 @@ def advance(optimizer, steps):
     constrained = optimizer.param_groups[0]["bounds"] is not None
 
     def closure():
-        limits = ({"a/b (1)": 1 - x[0]}, x[-1] - 0.5) if constrained else ()
-        return optimizer.observe(weights @ (x.cosh() - 1), *limits)
+        limits = {"ineq": {"a/b (1)": 1 - x[0]}, "eq": x[-1] - 0.5} if constrained else {}
+        return optimizer.observe(weights @ (x.cosh() - 1), **limits)
 
     for _ in range(steps):
         optimizer.step(closure)

@@ -136,7 +136,9 @@ def test_under_constraints_a_floor_out_of_reach_gives_scipys_minimum(size):
     optimizer = olf.optim.OLF([x], olf.PrescribedTime(5), floor=0)
     for _ in range(8):
         optimizer.step(
-            lambda: optimizer.observe((x - pull).square().sum(), x.dot(x) - 4, x[0] - x[-1] + 0.2)
+            lambda: optimizer.observe(
+                (x - pull).square().sum(), ineq=x.dot(x) - 4, eq=x[0] - x[-1] + 0.2
+            )
         )
     expected = minimize(
         lambda v: ((v - pull.numpy()) ** 2).sum(),

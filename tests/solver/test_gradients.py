@@ -105,3 +105,12 @@ def test_no_graph_unless_asked(device):
     )
     result = olf.solve(problem)
     assert not (result.x.requires_grad or result.objective.requires_grad)
+
+
+def test_second_derivatives_are_refused(device):
+    a = leaf(2.0, device)
+    x = olf.solve(
+        olf.Minimize(lambda x: x**4 / 4 - a**3 * x, a.new_ones(())), differentiable=True
+    ).x
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        torch.autograd.grad(x, a, create_graph=True)

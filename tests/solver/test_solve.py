@@ -11,7 +11,15 @@ from hypothesis import strategies as st
 
 import torch_olf as olf
 from scripts.benchmarks import published
-from scripts.benchmarks.solve_problems import cournot, cournot_answer, robust_regression
+from scripts.benchmarks.solve_problems import (
+    cournot,
+    cournot_answer,
+    halfspaces,
+    quadratic,
+    quadratic_programs,
+    random_programs,
+    robust_regression,
+)
 from torch_olf import Status
 
 SOLVERS = pytest.mark.parametrize("solver", ["dense", "krylov"])
@@ -320,3 +328,19 @@ def test_the_default_dtype_has_no_part(device, solver, rows):
     finally:
         torch.set_default_dtype(torch.float32)
     torch.testing.assert_close(result.x.abs(), start + start.new_tensor([1, 2]))
+
+
+@pytest.mark.parametrize(("dtype", "solver"), [(torch.float32, "dense"), (torch.float64, "krylov")])
+@pytest.mark.parametrize("seed", range(8))
+def test_variables_of_very_different_sizes(dtype, solver, seed):
+    data = [tensor[0] for tensor in random_programs(1, 5, 3, seed)]
+    expected = olf.solve(quadratic_programs(*data)).x
+    sizes = (10.0 ** torch.linspace(-3, 3, 5)).to(dtype)
+    data = [tensor.to(dtype) for tensor in data]
+    problem = olf.Minimize(
+        lambda y: 1e-8 * quadratic(y / sizes, *data),
+        0 * sizes,
+        ineq=lambda y: halfspaces(y / sizes, *data),
+    )
+    found = olf.solve(problem, linear_solver=solver).x / sizes
+    torch.testing.assert_close(found.double(), expected, rtol=0, atol=2e-3)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_olf.linear.jacobian import pull_back, tracked
 from torch_olf.linear.rowwise import length
 from torch_olf.problems import Minimize, Problem
+from torch_olf.problems.local import violations
 
 #: Violations are locked when their gradients cancel to this share of their separate sizes.
 LOCKED = 1e-2
@@ -16,11 +17,6 @@ SIGNIFICANT = 1e-3
 #: The distances along a ray at which the objective must still fall at about its first slope.
 RAY = (1e2, 1e4, 1e6, 1e8)
 SLOPE_RANGE = (0.5, 2.0)
-
-
-def _violations(problem: Problem, c: Tensor) -> Tensor:
-    count = problem.inequality_count
-    return torch.cat([c[..., :count].relu(), c[..., count:]], -1)
 
 
 def _locked(x: Tensor, c: Tensor, weights: Tensor) -> Tensor:
@@ -49,7 +45,7 @@ def conflicts(problem: Problem, z: Tensor, size: Tensor) -> list[list[str]]:
     involved = torch.zeros_like(c, dtype=torch.bool)
     # HGD ends at the least violation; under Newton, the diverging multipliers are the weights.
     for entries in (multipliers, c.detach()):
-        weights = _violations(problem, entries)
+        weights = violations(entries, problem.inequality_count)
         weights = (weights / length(weights).unsqueeze(-1)).nan_to_num(0.0)
         violated = (weights * c).sum(-1) > SIGNIFICANT * size.view(z.shape[:-1])
         locked = (_locked(x, c, weights) & violated).unsqueeze(-1)
@@ -83,6 +79,6 @@ def recedes(problem: Problem, z: Tensor) -> list[bool]:
         far = tracked(x - distance * gradient.detach() / slope)
         _, c, cost = problem.conditions(far, forces, False)
         share = (first - cost) / (distance * slope)
-        feasible = length(_violations(problem, c)).unsqueeze(-1) <= SIGNIFICANT * distance
+        feasible = length(violations(c, count)).unsqueeze(-1) <= SIGNIFICANT * distance
         found = found & feasible & (share > SLOPE_RANGE[0]) & (share < SLOPE_RANGE[1])
     return found.view(-1).tolist()

@@ -53,6 +53,13 @@ class Saddle(Protocol):
     def row_sizes(self) -> Tensor:
         """The magnitude of each row of J."""
 
+    @property
+    def diagonal(self) -> Tensor:
+        """The magnitude of each variable's own curvature."""
+
+    def terms(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return about |H|x + |B|ᵀy and |J|x: the size of what each residual sums up."""
+
     def factor(self, shift: Tensor, slack: Tensor) -> tuple[rw.Flag, Solve]:
         """Return whether each player's curvature is right as far as is known, and a solver."""
 
@@ -115,6 +122,13 @@ class DenseSaddle:
     @functools.cached_property
     def row_sizes(self) -> Tensor:
         return self.J.abs().amax(-1)
+
+    @property
+    def diagonal(self) -> Tensor:
+        return self.H.diagonal(0, -2, -1).abs()
+
+    def terms(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        return rw.times(self.H.abs(), x) + rw.times(self.B.mT.abs(), y), rw.times(self.J.abs(), x)
 
     def _own_curvature(self, weights: Tensor) -> Tensor:
         """Return H + Bᵀ diag(weights) B, less the blocks that couple two players."""

@@ -104,6 +104,15 @@ class KrylovSaddle:
             return self.J.abs().amax(-1)
         return _row_squares(self._J.jvp, torch.ones_like(self._x)).sqrt()
 
+    @property
+    def diagonal(self) -> Tensor:
+        return self._probed[0]
+
+    def terms(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        along, back = self._normals(False)
+        forces = _row_squares(back, y).sqrt() if y.shape[-1] else 0
+        return _row_squares(self._hessian, x).sqrt() + forces, _row_squares(along, x).sqrt()
+
     def _floor(self, shift: Tensor) -> Tensor:
         """Return the preconditioner's stand-in for H + diag(shift), which must be positive."""
         eps = torch.finfo(shift.dtype).eps

@@ -14,7 +14,7 @@ from torch_olf.monitor.snapshot import Snapshot
 DEPTH_BELOW_V = 1e-3
 
 
-def plot(path_or_snapshots: Any, ax: Any = None) -> Any:
+def plot(path_or_snapshots: Any, *, ax: Any = None) -> Any:
     """Draw V against the plan on a logarithmic axis, and return the matplotlib axes.
 
     Args:

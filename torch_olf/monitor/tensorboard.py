@@ -30,7 +30,7 @@ class TensorBoard:
         every: Write the steps that are multiples of this.
     """
 
-    def __init__(self, writer_or_directory: Any, every: int = 1) -> None:
+    def __init__(self, writer_or_directory: Any, *, every: int = 1) -> None:
         self.every: int = _checked_every(every)
         self._destination = _destination(writer_or_directory)
         self._started = False

@@ -68,7 +68,7 @@ class OLFAdam(MinibatchOptimizer):
         return self._constraints().multipliers()
 
     @torch._disable_dynamo
-    def observe(self, loss: Any, ineq: Any = None, eq: Any = None) -> Tensor:
+    def observe(self, loss: Any, *, ineq: Any = None, eq: Any = None) -> Tensor:
         """Record values for the next step, and return the tensor to call ``backward`` on.
 
         Args:

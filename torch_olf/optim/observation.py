@@ -124,7 +124,7 @@ def parse(loss: Any, ineq: Any = None, eq: Any = None) -> Observation:
                 )
             if not isinstance(name, str | int | None):
                 raise TypeError(f"{kind} has the key {name!r}. A constraint's name is a string.")
-            constraints[kind, name] = value
+            constraints[kind, name] = value  # type: ignore[index]
     return Observation(losses, constraints)
 
 

@@ -84,7 +84,7 @@ class OLF(LawOptimizer):
         return Multipliers(**{k: v[None] if list(v) == [None] else v for k, v in found.items()})
 
     @torch._disable_dynamo
-    def observe(self, loss: Any, ineq: Any = None, eq: Any = None) -> Tensor:
+    def observe(self, loss: Any, *, ineq: Any = None, eq: Any = None) -> Tensor:
         """Record a loss, or one per player, and constraints. Return the result from the closure.
 
         Calling ``backward`` on the result is harmless, and not needed.

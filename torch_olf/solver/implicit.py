@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import tracked
@@ -31,8 +30,12 @@ class _Nothing(torch.autograd.Function):
         return torch.zeros_like(inputs[0])
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "A solution has first derivatives only, so create_graph=True cannot pass through "
+                "solve. Take differences of its gradients instead."
+            )
         return (None, *ctx.pass_back(gradient))
 
 

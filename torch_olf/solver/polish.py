@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.saddle import HUGE, Saddle
+from torch_olf.linear.saddle import HUGE, DenseSaddle, Saddle
 from torch_olf.problems.local import COST_SLOPE, Local
 from torch_olf.results import Status
 from torch_olf.solver.context import Context, Nearby
@@ -127,7 +127,9 @@ def _step(context: Context, state: State, local: Local) -> Local:
     progress = _take_stock(state, after, error, step)
 
     moved, regular = rw.largest(step.dx) / size, error <= SETTLED * before
-    done = converged & (regular | (moved <= max(SETTLED, context.tol**0.5)) | rw.no(progress))
+    # An inexact solve can cut the error that much while it overlooks a flat variable.
+    exact = regular & isinstance(saddle, DenseSaddle)
+    done = converged & (exact | (moved <= max(SETTLED, context.tol**0.5)) | rw.no(progress))
     if context.lenient and not rw.every(progress | done):
         done = done | (rw.no(progress) & _at_floor(after, saddle, moved))
     state.update(done, stage=Stage.CERTIFY, regular=regular)
@@ -176,14 +178,20 @@ def _correct(
 
 
 def _at_floor(local: Local, saddle: Saddle, moved: rw.Number) -> rw.Flag:
-    """Return whether the step and each residual are as small as rounding lets them be."""
-    problem, size = local.problem, rw.maximum(rw.largest(local.x), 1.0)
-    unit = FLOOR * problem.precision
-    terms = (1 + saddle.size) * size + rw.largest(local.w)
-    general, of_bounds = problem.separate(local.errors)
-    held = rw.largest((general.abs() - unit * size * saddle.row_sizes).relu()) == 0
-    small = (rw.largest(local.R) <= unit * terms) & (rw.largest(of_bounds) <= unit * size)
-    return held & small & (moved <= problem.precision**0.5)
+    """Return whether the step and each residual are as small as rounding lets them be.
+
+    Each residual is held against its own terms, since the variables may differ in scale.
+    """
+    problem, x = local.problem, local.x.abs()
+    # A variable that is near 0 by chance has the size at which it would matter as much as the rest.
+    root = saddle.diagonal.sqrt()
+    comparable = (rw.largest(root * x) / root).nan_to_num(0.0, 0.0)
+    typical = x.maximum(comparable.maximum(problem.x0.abs()).clamp(max=1))
+    (y, _), (general, of_bounds) = problem.separate(local.w), problem.separate(local.errors)
+    residuals = torch.cat([local.R, general, of_bounds], -1).abs()
+    terms = torch.cat([*saddle.terms(typical, y.abs()), typical[..., problem.bounds.index]], -1)
+    excess = (residuals - FLOOR * problem.precision * terms).relu()
+    return (rw.total(excess) == 0) & (moved <= problem.precision**0.5)
 
 
 def _give_up(context: Context, state: State, failed: rw.Flag) -> None:

@@ -80,7 +80,9 @@ class Team:
             torch._foreach_add_(self.z, self.offset, alpha=-stride.pull)
         if self.group["weight_decay"]:
             torch._foreach_mul_(self.z, 1 - step * self.group["weight_decay"])
-        torch._foreach_add_(self.z, direction, alpha=step if self.group["maximize"] else -step)
+        torch._foreach_add_(
+            self.z, list(direction), alpha=step if self.group["maximize"] else -step
+        )
         for p, z, own in zip(self.parameters, self.z, self.own, strict=True):
             if z is not p:
                 # Half precision would lose the small steps.

@@ -182,9 +182,9 @@ def warm_starts():
 
 
 PARTS = {
+    "regression": regression,  # First, because a child process inherits its parent's peak memory.
     "published": published_problems,
     "batches": batches,
-    "regression": regression,
     "games": games,
     "warm": warm_starts,
 }

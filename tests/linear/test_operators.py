@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from torch_olf.linear import backward
 from torch_olf.linear.jacobian import Jacobian
 from torch_olf.linear.krylov import conjugate_gradients, gmres
 from torch_olf.linear.rowwise import times
@@ -56,3 +57,11 @@ def test_conjugate_gradients(device, rows):
     found = conjugate_gradients(lambda v: times(A, v) - 3 * v, b, 1e-12, 300)
     p = found.direction
     assert torch.as_tensor(found.indefinite).all() and ((times(A, p) - 3 * p) * p).sum(-1).max() < 0
+
+
+def test_a_changed_private_api_falls_back_to_the_public_one(device, monkeypatch):
+    assert backward._chosen() is backward._direct
+    monkeypatch.setattr(backward, "_chosen", backward._chosen.__wrapped__)
+    monkeypatch.delattr(torch.autograd.graph, "_engine_run_backward")
+    z = draw(device, 3).requires_grad_()
+    torch.testing.assert_close(Jacobian(z.sin(), z).dense(), z.cos().diag())

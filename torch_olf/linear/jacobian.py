@@ -9,6 +9,8 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from torch_olf.linear.backward import grad
+
 #: The most entries that a dense matrix, or a batch of them, may have: 1 GiB in float64.
 DENSE_ENTRIES = 2**27
 #: The entries of the unit vectors sent through one backward pass. Memory grows with it.
@@ -44,26 +46,15 @@ def probe(like: Tensor, seed: int = 0) -> Tensor:
 
 
 def pull_back(
-    outputs: Sequence[Tensor],
-    inputs: Sequence[Tensor],
-    weights: Sequence[Tensor | None],
-    graph: bool,
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], weights: Sequence[Tensor], graph: bool
 ) -> list[Tensor]:
-    """Return the gradient of the weighted outputs in each input: zero where there is no path.
-
-    An output with one entry may have the weight ``None``, which is a cheaper 1.
-    """
+    """Return the gradient of the weighted outputs in each input: zero where there is no path."""
     live = [i for i, output in enumerate(outputs) if output.requires_grad]
     found: Sequence[Tensor | None] = [None] * len(inputs)
     try:
         if live:
-            found = torch.autograd.grad(
-                [outputs[i] for i in live],
-                inputs,
-                [weights[i] for i in live],
-                retain_graph=True,
-                create_graph=graph,
-                allow_unused=True,
+            found = grad(
+                [outputs[i] for i in live], inputs, [weights[i] for i in live], graph, False
             )
     except RuntimeError as error:
         if "is not implemented" not in str(error):
@@ -143,15 +134,7 @@ def pull_back_many(
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "There is a performance drop")
                 return torch.vmap(one)(weights)
-        found = torch.autograd.grad(
-            output,
-            inputs,
-            weights,
-            retain_graph=True,
-            create_graph=graph,
-            allow_unused=True,
-            is_grads_batched=True,
-        )
+        found = grad([output], inputs, [weights], graph, True)
     except RuntimeError:  # Some backward functions cannot be batched; a real fault recurs below.
         return [torch.stack(column) for column in zip(*map(one, weights), strict=True)]
     return [

@@ -238,7 +238,7 @@ class Model:
         _, own, other, costs, c = values
         if not self.has_costs:
             return costs + pull_back([c], [own], [y], create_graph)[0] if c.numel() else costs
-        ones = None if costs.numel() == 1 else torch.ones_like(costs)
+        ones = torch.ones_like(costs)
         if self.sign is not None:
             slope, forces = pull_back([costs, c], [own, other], [ones, y], create_graph)
             return torch.addcmul(forces, self.sign, slope)

@@ -123,9 +123,7 @@ class Context:
         error = rw.norm(local.R) * state.strictness
         if not self.problem.constrained:
             return error
-        rows = state.scale.entries(self.problem)
-        w, c = local.w * state.strictness * rows.clamp(max=1), local.c / rows.clamp(max=1)
-        w = w.maximum(local.w * rows / state.cost_scale)
+        w, c = local.w * state.multiplier_units, local.c * state.constraint_units
         rest = rw.norm(complementarity(w, c, self.problem.inequality_count))
         return (error * error + rest * rest) ** 0.5
 

@@ -96,7 +96,9 @@ class Search:
         ``diagonal`` and ``r`` are the constraints' rows of the system that gave the step.
         """
         accepts = self._minimisation(diagonal, r) if self.minimising else self._game()
-        length, twice = self.longest, self.context.curved(self.state)
+        # Most problems prove not to be quadratic at their first step, and then need the graph.
+        twice = self.context.curved(self.state) or rw.every(self.state.steps == 0)
+        length = self.longest
         undefined, apart = False, rw.constant(True, self.origin.x)
         for cut in CUTS:
             trial = self._try(length, rw.where(apart, self._dual * (length > 0), length))

@@ -34,6 +34,7 @@ STALL_STARTS, STARTS = 4, 12
 def initial_state(problem: Problem, x: Tensor) -> State:
     """Return a state at ``x`` that waits for its first stage."""
     w = x.new_zeros(*x.shape[:-1], problem.state_size - problem.size)
+    lam = w[..., : problem.inequality_count]
     zero, one, count = rw.constant(0.0, x), rw.constant(1.0, x), rw.constant(0, x)
     return State(
         stage=count + Stage.START,
@@ -44,12 +45,14 @@ def initial_state(problem: Problem, x: Tensor) -> State:
         cost_scale=one,
         constraint_scale=Scale.unit(problem).constraints,
         strictness=one,
+        multiplier_units=w,
+        constraint_units=w,
         quadratic=rw.constant(False, x),
         inner_x=x,
         inner_w=w,
-        slack=w[..., : problem.inequality_count],
-        room=w[..., : problem.inequality_count],
-        balance=w[..., : problem.inequality_count],
+        slack=lam,
+        room=lam,
+        balance=lam,
         barrier=zero,
         handover=zero,
         funnel=zero,
@@ -121,7 +124,11 @@ def _reset(context: Context, state: State, local: Local, *, quadratic: bool) -> 
         failures=0.0,
         regular=False,
     )
-    _interior_point(context, state, local.c * rows, rows, FIRST_PRODUCT * gentle)
+    if problem.constrained:
+        small = rows.clamp(max=1)
+        state.multiplier_units = (small * state.strictness).maximum(rows / state.cost_scale)
+        state.constraint_units = small.reciprocal()
+    _interior_point(context, state, local.c * rows, FIRST_PRODUCT * gentle)
 
 
 def _warm(context: Context, state: State, x: Tensor, multipliers: Tensor) -> None:
@@ -135,9 +142,7 @@ def _warm(context: Context, state: State, x: Tensor, multipliers: Tensor) -> Non
         state.update(everywhere, quadratic=False)
 
 
-def _interior_point(
-    context: Context, state: State, c: Tensor, rows: Tensor, product: rw.Number
-) -> None:
+def _interior_point(context: Context, state: State, c: Tensor, product: rw.Number) -> None:
     """Give each inequality a positive slack and multiplier, whether it holds or not."""
     general, count = context.problem.ineq.size, context.problem.inequality_count
     state.inner_x, state.inner_w = state.x, state.w
@@ -148,5 +153,5 @@ def _interior_point(
     lam = (product / state.slack).clamp(max=FIRST_MULTIPLIER)
     state.inner_w = torch.constant_pad_nd(lam, (0, c.shape[-1] - count))
     state.balance = state.slack / lam
-    state.room = ROOM * context.tol / max(general, 1) ** 0.5 * rows[..., :count].clamp(max=1)
+    state.room = ROOM * context.tol / max(general, 1) ** 0.5 / state.constraint_units[..., :count]
     state.room[..., general:] = 0

@@ -36,8 +36,10 @@ class State:
     w: Tensor
     cost_scale: Number
     constraint_scale: Tensor
-    #: What turns a scaled residual of stationarity into the one that ``tol`` judges.
+    #: What turns R, w and c into the residuals that ``tol`` judges.
     strictness: Number
+    multiplier_units: Tensor
+    constraint_units: Tensor
     #: Whether the first linearisation has predicted every step, and so still serves.
     quadratic: Flag
 

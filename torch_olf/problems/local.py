@@ -19,8 +19,8 @@ from torch_olf.problems.problem import Problem
 DENSE_VARIABLES = 150
 #: A product costs a backward pass per player, so each player moves that limit up by this much.
 DENSE_PER_PLAYER = 25
-#: Many constraints make the preconditioner weak, so each moves it up by this much.
-DENSE_PER_CONSTRAINT = 0.6
+#: Many constraints make the preconditioner weak, so each moves it up by this much, for this many.
+DENSE_PER_CONSTRAINT, COUNTED_CONSTRAINTS = 0.6, 500
 #: Scaled costs have a gradient of this size at the start, and scaled constraints of the second.
 COST_SLOPE, CONSTRAINT_SLOPE = 100.0, 10.0
 #: Curvature counts for this share of a slope. It sets the scale at a start that is stationary.
@@ -156,7 +156,7 @@ def violations(c: Tensor, count: int) -> Tensor:
 def prefers_dense(problem: Problem) -> bool:
     """Return whether dense matrices are expected to be the faster, and fit in memory."""
     limit = DENSE_VARIABLES + DENSE_PER_PLAYER * len(problem.players)
-    limit += int(DENSE_PER_CONSTRAINT * problem.constraint_count)
+    limit += int(DENSE_PER_CONSTRAINT * min(problem.constraint_count, COUNTED_CONSTRAINTS))
     return problem.size <= limit and fits_dense(problem)
 
 

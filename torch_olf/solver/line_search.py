@@ -34,6 +34,8 @@ FUNNEL_ROOM = 100.0
 NEARLY_FEASIBLE = 1e-2
 #: Above it, a step that adds violation must pay this much of the objective for each unit.
 PRICE = 0.3
+#: The factor by which a game's slack may leave the step, to follow its constraint.
+EASE = 10.0
 
 
 class Trial(NamedTuple):
@@ -140,7 +142,19 @@ class Search:
             if self.minimising and problem.ineq.size:
                 # A slack that rises to meet its constraint lowers both measures for free.
                 slack = slack.maximum(state.room - self._inequalities(local.c))
+            elif problem.ineq.size:
+                self._ease(slack[..., : problem.ineq.size], local)
         return Trial(length, local, slack, self._violation(local.c, slack))
+
+    def _ease(self, slack: Tensor, local: Local) -> None:
+        """Move the slacks of ``ineq`` to where they leave the least residual, within a factor.
+
+        Otherwise the curvature of a constraint that holds anyway would cut a game's steps.
+        """
+        lam, c = local.w[..., : slack.shape[-1]], local.c[..., : slack.shape[-1]]
+        room = self.state.room[..., : slack.shape[-1]]
+        best = (lam * self.state.barrier + room - c) / (1 + lam * lam)
+        slack.copy_(best.clamp(slack / EASE, slack * EASE))
 
     def _minimisation(self, diagonal: Tensor, r: Tensor) -> Test:
         state, origin, violation = self.state, self.origin, self.violation

@@ -48,7 +48,7 @@ class KrylovSaddle:
     def __init__(
         self, gradient: Tensor, c: Tensor, x: Tensor, y: Tensor, players: Players, effort: Effort
     ) -> None:
-        self.players, self.effort, self._x, self._y = players, effort, x.detach(), y.detach()
+        self.players, self.effort, self._x = players, effort, x.detach()
         self._H, self._J = Jacobian(gradient, x, symmetric=players.symmetric), Jacobian(c, x)
         self._B = Jacobian(gradient, y).transposed() if players.owners else self._J
         self._everyone, m = torch.ones_like(x, dtype=torch.bool), y.shape[-1]

@@ -91,15 +91,19 @@ class Context:
 
     def at(self, state: State, x: Tensor, w: Tensor) -> Local:
         """Return the problem at a point, with R; the last point is not evaluated again."""
+        last = self._recall(x, w)
+        return last or Local(self.problem, state.scale, x, w).differentiate(
+            twice=self.curved(state)
+        )
+
+    def _recall(self, x: Tensor, w: Tensor) -> Local | None:
         last = self._last
-        if last is None or last.x is not x or last.w is not w:
-            last = Local(self.problem, state.scale, x, w).differentiate(twice=self.curved(state))
-        return last
+        return last if last is not None and last.x is x and last.w is w else None
 
     def read(self, state: State, z: Tensor) -> Reading:
         """Return the reading of the state's point, which is z in the user's units."""
-        last, problem = self._last, self.problem
-        if last is None or last.x is not state.x or last.w is not state.w:
+        last, problem = self._recall(state.x, state.w), self.problem
+        if last is None:
             return read(problem, z)
         c = last.c / last.scale.entries(problem) if problem.constraint_count else last.c
         return summarise(problem, last.R / last.scale.costs, c, z[..., problem.size :], last.costs)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import warnings
 from collections.abc import Iterator, Sequence
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -64,6 +65,19 @@ def pull_back(
             "with elementary operations, or use olf.optim.OLF, which can do without."
         ) from error
     return [torch.zeros_like(x) if g is None else g for x, g in zip(inputs, found, strict=True)]
+
+
+class LinearMap(Protocol):
+    """A matrix J that need not be formed, such as a derivative."""
+
+    def jvp(self, v: Tensor) -> Tensor:
+        """Return Jv."""
+
+    def vjp(self, v: Tensor) -> Tensor:
+        """Return Jᵀv."""
+
+    def dense(self) -> Tensor:
+        """Return J itself."""
 
 
 class Jacobian:

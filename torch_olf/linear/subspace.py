@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.damped import reduced
 from torch_olf.linear.krylov import Operator
+from torch_olf.linear.trust_region import reduced
 
 #: Gram-Schmidt is repeated when it leaves less than this share of a vector (Kahan and Parlett).
 REPEAT_BELOW = 0.5

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_olf.feedback import HGD, Feedback, Gradient
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.damped import Step
+from torch_olf.linear.trust_region import Step
 from torch_olf.optim.stepper.modeller import Modeller
 from torch_olf.optim.stepper.settling import settle
 from torch_olf.optim.stepper.system import Point, System

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torch_olf.feedback import Feedback, Gradient, Newton
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.damped import reduced
 from torch_olf.linear.subspace import Subspace
+from torch_olf.linear.trust_region import reduced
 from torch_olf.optim.stepper import models
 from torch_olf.optim.stepper.models import Model
 from torch_olf.optim.stepper.system import Point, System

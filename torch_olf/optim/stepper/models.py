@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torch_olf.feedback import Feedback, Gradient, Newton
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.damped import Quadratic, Step, reduced
 from torch_olf.linear.jacobian import probe
 from torch_olf.linear.subspace import Lanczos, Subspace, orthogonalise
+from torch_olf.linear.trust_region import Quadratic, Step, reduced
 from torch_olf.optim.stepper.system import Linear, Point
 
 #: The entries of one basis (64 MiB in float64), and the limits of its length.

@@ -4,7 +4,7 @@ import pytest
 import torch
 from scipy.optimize import brentq
 
-from torch_olf.linear.damped import Quadratic
+from torch_olf.linear.trust_region import Quadratic
 
 
 def normal(*shape):

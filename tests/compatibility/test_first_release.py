@@ -1,0 +1,130 @@
+"""Runs, checkpoints and pickles of release 0.1.0 still mean what they did."""
+
+import functools
+import io
+import lzma
+import pickle
+
+import pytest
+import torch
+
+import torch_olf as olf
+from tests.compatibility.modes import LAWS, MODES, bowl, parameters, readings
+from tests.compatibility.record import DATA
+from tests.monitor.event_files import read
+
+#: Room for another processor's rounding. A change of rule moves a run by far more.
+TOLERANCE = {torch.float64: 1e-7, torch.float32: 1e-4, torch.float16: 4e-3, torch.bfloat16: 3e-2}
+#: The stepper may stop anywhere within 0.05% of a level, and rounding can decide where.
+STEPPER_TOLERANCE = 2e-3
+
+
+@functools.cache
+def recording():
+    return torch.load(io.BytesIO(lzma.decompress((DATA / "0.1.0.pt.xz").read_bytes())))
+
+
+def assert_close(actual, expected, tolerance):
+    if isinstance(expected, dict):
+        assert actual.keys() == expected.keys()
+        actual, expected = [actual[key] for key in expected], list(expected.values())
+    if isinstance(expected, list):
+        for own, recorded in zip(actual, expected, strict=True):
+            assert_close(own, recorded, tolerance)
+    else:
+        torch.testing.assert_close(
+            actual, expected, rtol=tolerance, atol=tolerance, equal_nan=True, check_device=False
+        )
+
+
+def assert_continues(name, opt, first):
+    mode = MODES[name]
+    tolerance = max(TOLERANCE[mode.dtype], STEPPER_TOLERANCE * (mode.kind == "OLF"))
+    steps = mode.advance(opt, range(first, mode.steps))
+    for own, recorded in zip(steps, recording()["runs"][name]["steps"][first:], strict=True):
+        for part in ("parameters", "multipliers"):
+            assert_close(own[part], recorded[part], tolerance)
+        # Not on_schedule and the residuals: they judge the steps, and other tests hold them.
+        for field in ("step", "t", "V", "plan", "objective", "multipliers"):
+            assert_close(own["snapshot"][field], recorded["snapshot"][field], tolerance)
+
+
+@pytest.mark.parametrize("name", MODES)
+def test_a_fresh_run_takes_the_recorded_steps(device, name):
+    assert_continues(name, MODES[name].start(device), 0)
+
+
+@pytest.mark.parametrize("name", MODES)
+def test_a_checkpoint_continues_as_recorded(device, name):
+    values, state = torch.load(io.BytesIO(recording()["runs"][name]["checkpoint"]))
+    opt = MODES[name].start(device)
+    for p, value in zip(parameters(opt), values, strict=True):
+        p.detach().copy_(value.detach())
+    opt.load_state_dict(state)
+    assert_continues(name, opt, MODES[name].pause)
+
+
+@pytest.mark.parametrize("name", MODES)
+@pytest.mark.parametrize("writer", ["pickle", "torch.save"])
+def test_a_pickled_optimizer_continues_as_recorded(name, writer):
+    data = recording()["runs"][name][writer]
+    pickled = writer == "pickle"
+    opt = pickle.loads(data) if pickled else torch.load(io.BytesIO(data), weights_only=False)
+    assert_continues(name, opt, MODES[name].pause)
+
+
+@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("form", ["fresh", "used", "bound"])
+def test_a_pickled_law_gives_the_recorded_numbers(name, form):
+    recorded = recording()["laws"][name]
+    assert readings(pickle.loads(recorded[form])) == pytest.approx(recorded["readings"], rel=1e-7)
+
+
+def unpickled(name):
+    return pickle.loads(recording()["objects"][name])
+
+
+def test_pickled_feedbacks_equal_new_ones():
+    assert unpickled("HGD") == olf.HGD(0.5, bowl)
+    assert unpickled("Newton") == olf.Newton()
+    assert unpickled("Gradient") == olf.Gradient(2.0)
+
+
+@pytest.mark.parametrize("name", ["Result", "Result, batched"])
+def test_a_pickled_result_reads_and_warm_starts(name):
+    result = unpickled(name)
+    assert torch.as_tensor(result.success).all() and "CONVERGED" in repr(result)
+    torch.testing.assert_close(result.x, torch.full_like(result.x, 0.5))
+    problem = olf.Minimize(
+        lambda x: (x - 2).square().sum(),
+        torch.zeros_like(result.x),
+        ineq=lambda x: {"cap": x.sum() - 1},
+        bounds=(0, None),
+        batched=result.x.ndim == 2,
+    )
+    torch.testing.assert_close(olf.solve(problem, warm_start=result).x, result.x)
+
+
+def test_a_pickled_path_reads():
+    path = unpickled("Path")
+    assert path.result.success and "CONVERGED" in repr(path)
+    assert path.t.tolist() == [0, 0.25, 0.5, 0.75, 1]
+    assert len(path.z) == len(path.V) == len(path.plan) == len(path.residuals["cap"]) == 5
+
+
+def test_pickled_records_read():
+    snapshot, entries = unpickled("Snapshot"), unpickled("Indexed")
+    assert snapshot.objective == pytest.approx(4.5) and "step=" in repr(snapshot)
+    assert float(unpickled("Multipliers").ineq["cap"]) == pytest.approx(3)
+    assert unpickled("Status") is olf.Status.INFEASIBLE
+    assert isinstance(entries, olf.Indexed)
+    assert (entries.values.tolist(), entries.index.tolist(), entries.size) == ([1, 2], [3, 0], 5)
+
+
+def test_a_pickled_tensorboard_callback_writes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    x = torch.ones(2, requires_grad=True)
+    opt = olf.optim.OLFAdam([x], olf.PrescribedTime(10), callback=unpickled("TensorBoard"))
+    for _ in range(4):
+        opt.step(lambda: x @ x)
+    assert read(tmp_path / "runs")["olf/t"] == {2: 2, 4: 4}

@@ -5,7 +5,6 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_olf.feedback import Newton
 from torch_olf.flow.collocation import Collocation
 from torch_olf.flow.dynamics import DENSE_COPIES, wide
 from torch_olf.flow.explicit import Explicit, has_fixed_grid, torchdiffeq_methods
@@ -85,7 +84,7 @@ def _is_stiff(sampler: Sampler, matrix: Tensor | None, tolerances: Tolerances) -
     if sampler.problem.inequality_count:
         return True
     if matrix is None:  # Each explicit evaluation of Newton would be a whole Krylov solve.
-        return isinstance(sampler.dynamics.feedback, Newton)
+        return sampler.feedback.inverts
     if tolerances.rtol < TIGHT_RTOL:
         return True
     rates = Spectrum(matrix, sampler.symmetric).values
@@ -98,7 +97,7 @@ def _implicit(
     cheap = sampler.dynamics.vectorised and z.numel() <= DISPATCH_ENTRIES
     stages = MANY_STAGES if cheap and z.dtype == torch.float64 else FEW_STAGES
     grid = _grid(KRYLOV_STAGES if matrix is None else stages, z)
-    if isinstance(sampler.dynamics.feedback, Newton):
+    if sampler.feedback.inverts:
         return Implicit(sampler, Homotopy(sampler, grid, matrix), tolerances)
     if matrix is None:
         return Implicit(sampler, KrylovRadau(sampler, grid, z), tolerances)

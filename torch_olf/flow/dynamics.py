@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_olf.feedback import HGD, Gradient, check_feedback
+from torch_olf.feedback import check_feedback
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import DENSE_ENTRIES, Jacobian, probe, pull_back, recording, tracked
 from torch_olf.linear.krylov import conjugate_gradients, gmres
@@ -51,11 +51,8 @@ class Dynamics:
         square = problem.kkt != "exact" or not problem.inequality_count
         self.feedback = check_feedback(feedback, constrained=problem.constrained, square=square)
         self.problem = problem
-        self.eta = feedback.eta if isinstance(feedback, HGD) else 0.0
-        #: Whether dV/dt = -sigma holds exactly, so that the plan tells the time.
-        self.exact = not self.eta and not isinstance(feedback, Gradient)
         self.custom: CustomLyapunov | None = None
-        if isinstance(feedback, HGD) and feedback.lyapunov is not None:
+        if feedback.lyapunov is not None:
             self.custom = CustomLyapunov(feedback.lyapunov, problem)
 
     @property
@@ -74,26 +71,54 @@ class Dynamics:
         """Whether many points cost about as much as one."""
         return self.problem.vectorised if self.custom is None else self.custom.vectorised
 
-    def evaluate(self, z: Tensor) -> tuple[Tensor | None, Tensor]:
-        """Return S, which a custom OLF does without, and V. ``z`` must require grad."""
-        if self.custom is not None:
-            return None, wide(self.custom(z))
-        S = self.problem.assemble(z)
-        return S, 0.5 * wide(S).square().sum(-1)
-
-    def slope(self, z: Tensor, S: Tensor | None, V: Tensor, scale: Tensor, graph: bool) -> Tensor:
-        """Return scale·∇V. The factor comes first, since ∇SᵀS itself can overflow."""
-        if S is None:
-            return pull_back([V], [z], [scale.expand_as(V)], graph)[0]
-        weights = (S if graph else S.detach()) * scale.to(S.dtype).unsqueeze(-1)
-        return pull_back([S], [z], [weights], graph)[0]
-
     def check_start(self, z: Tensor) -> None:
         """Raise unless a single problem's flow is defined at ``z``."""
         if self.problem.batched:
             return
         with torch.no_grad():
             self.problem.require_finite(z[: self.problem.size])
+
+
+class Evaluation:
+    """S and V at states ``z`` that require grad, and what a feedback may ask there.
+
+    Args:
+        graph: Whether the answers must be differentiable.
+        scale: About 1 / |S|. By default it is taken from V.
+    """
+
+    S: Tensor
+
+    def __init__(
+        self, dynamics: Dynamics, z: Tensor, graph: bool = False, scale: Tensor | None = None
+    ) -> None:
+        self._dynamics, self.z, self._graph, self._scale = dynamics, z, graph, scale
+        if dynamics.custom is None:
+            self.S = dynamics.problem.assemble(z)
+            self.V = 0.5 * wide(self.S).square().sum(-1)
+        else:  # The user's own V does without S.
+            self.V = wide(dynamics.custom(z))
+
+    @property
+    def scale(self) -> Tensor:
+        if self._scale is None:
+            self._scale = torch.where(self.V > 0, self.V, 1.0).detach().rsqrt()
+        return self._scale
+
+    def scaled_residual(self) -> Tensor:
+        return self.S * self.scale.to(self.S.dtype).unsqueeze(-1)
+
+    def scaled_gradient(self, graph: bool = True) -> Tensor:
+        graph = graph and self._graph
+        if self._dynamics.custom is not None:
+            return pull_back([self.V], [self.z], [self.scale.expand_as(self.V)], graph)[0]
+        # The factor comes first, since ∇SᵀS itself can overflow.
+        weights = (self.S if graph else self.S.detach()) * self.scale.to(self.S.dtype).unsqueeze(-1)
+        return pull_back([self.S], [self.z], [weights], graph)[0]
+
+    def solve(self, b: Tensor) -> Tensor:
+        jacobian = Jacobian(self.S, self.z, symmetric=self._dynamics.symmetric)
+        return newton_direction(jacobian, b, self._dynamics.fits_dense, self._graph)
 
 
 class CustomLyapunov:

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_olf.feedback import Newton
 from torch_olf.flow.collocation import Collocation
 from torch_olf.flow.dynamics import dot, newton_direction, norm
 from torch_olf.flow.method import Attempt, Request, Tolerances, scaled_size, straight_pace
@@ -57,7 +56,7 @@ class Explicit:
     ) -> None:
         self.sampler, self.grid, self.tolerances = sampler, grid, tolerances
         self.name, self._dense = name, dense
-        self._newton = isinstance(sampler.dynamics.feedback, Newton)
+        self._newton = sampler.feedback.inverts
         self.step_limit = STEP_LIMIT
         self.evaluations = self._total = 0
 

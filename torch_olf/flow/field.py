@@ -7,12 +7,12 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from torch_olf.feedback import HGD, Feedback, Gradient, Newton
+from torch_olf.feedback import HGD, Feedback
 from torch_olf.flow.clock import rate
-from torch_olf.flow.dynamics import Dynamics, newton_direction, norm, wide
+from torch_olf.flow.dynamics import Dynamics, Evaluation, norm, wide
 from torch_olf.flow.rest import Rest
 from torch_olf.laws import Law, check_law
-from torch_olf.linear.jacobian import Jacobian, recording, tracked
+from torch_olf.linear.jacobian import recording, tracked
 from torch_olf.problems import Problem
 
 
@@ -59,31 +59,18 @@ class VectorField(nn.Module):
         with recording():
             law = self._current_law()
             point = z.view_as(z) if graph and z.requires_grad else tracked(z)
-            V, step = self._step(point, graph)
+            at = Evaluation(self._dynamics, point, graph)
+            V, step = at.V, self.feedback.step(at)
         if not graph:
             V, step = V.detach(), step.detach()
         moving = V > 0
         level = torch.where(moving, V, 1.0)
         gain = torch.where(moving, rate(law, level, wide(t)) / level, 0.0)
-        if not self._dynamics.eta:  # With eta the field is smooth at the solution.
+        if not self.feedback.lags:
             gain = gain.masked_fill(self._rest.holds(t, z, V, gain, step), 0.0)
         u = (-gain.unsqueeze(-1) * step).to(z.dtype)
         defined = (V.unsqueeze(-1) + u).isfinite().all(-1, keepdim=True)
         return torch.where(defined, u, 1 / torch.finfo(z.dtype).eps)
-
-    def _step(self, z: Tensor, graph: bool) -> tuple[Tensor, Tensor]:
-        """Return V and the vector for which u = -(sigma / V)·vector."""
-        dynamics, feedback = self._dynamics, self.feedback
-        S, V = dynamics.evaluate(z)
-        if S is not None and isinstance(feedback, Gradient):
-            return V, wide(S) / (2 * feedback.m)
-        if S is not None and isinstance(feedback, Newton):
-            jacobian = Jacobian(S, z, symmetric=dynamics.symmetric)
-            return V, wide(newton_direction(jacobian, S / 2, dynamics.fits_dense, graph))
-        scale = torch.where(V > 0, V, 1.0).detach().rsqrt()
-        slope = wide(dynamics.slope(z, S, V, scale, graph))
-        steepness = slope.square().sum(-1) + dynamics.eta * scale * scale
-        return V, slope * (V * scale / torch.where(steepness == 0, 1.0, steepness)).unsqueeze(-1)
 
     def _current_law(self) -> Law:
         """Read again what learned tensors decide: the bounds, and the V0 that the law is given."""
@@ -93,7 +80,7 @@ class VectorField(nn.Module):
         return self.law if self._bound is self.law else self.law.bind(self._start_level())
 
     def _start_level(self) -> Tensor:
-        return self._dynamics.evaluate(tracked(self.problem.z0))[1]
+        return Evaluation(self._dynamics, tracked(self.problem.z0)).V
 
     def _uses_parameters(self) -> bool:
         z, custom = self.problem.z0, self._dynamics.custom

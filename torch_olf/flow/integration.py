@@ -85,7 +85,7 @@ def integrate(
         stepper, start = choose_method(sampler, z, method, linear_solver, tolerances)
         _require_defined(problem, start)
         law = law.bind(start.V)
-        clock = PlanClock(law, start.V) if dynamics.exact else IntegratedClock(law, start.V)
+        clock = (PlanClock if feedback.exact else IntegratedClock)(law, start.V)
         goal = _goal(dynamics, clock, z, times, tol)
         orbit = Orbit(sampler, stepper, clock, z, start, goal, tolerances.rtol)
         callbacks += [line] if line else []
@@ -138,7 +138,7 @@ def _goal(
 ) -> Goal:
     enough = default_tol(dynamics.problem, z) if tol is None else torch.full_like(clock.start, tol)
     if times is None:
-        slides = dynamics.exact and dynamics.custom is None
+        slides = dynamics.feedback.exact and dynamics.custom is None
         inside = INSIDE_TOL if slides and z.dtype == torch.float64 else WELL_INSIDE_TOL
         return Goal(torch.full_like(enough, math.inf), inside * enough, enough)
     floor = enough if tol is None else torch.minimum(enough, default_tol(dynamics.problem, z))

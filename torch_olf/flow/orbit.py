@@ -9,7 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_olf.feedback import Gradient, Newton
 from torch_olf.flow.clock import Clock, PlanClock
 from torch_olf.flow.collocation import Collocation
 from torch_olf.flow.diagnosis import conflicts
@@ -141,7 +140,7 @@ class Orbit:
 
     def _decay(self) -> Tensor:
         """Return the rate at which sqrt(V) now falls in τ."""
-        if isinstance(self.sampler.dynamics.feedback, Newton):
+        if self.sampler.feedback.inverts:
             return torch.ones_like(self.here.V)
         return dot(self.here.slope, self.here.drift).abs() / (2 * self.sampler.scale * self.here.V)
 
@@ -161,7 +160,7 @@ class Orbit:
         error = scaled_size(grid.tail(attempt.increments), attempt.tolerance)
         roots = torch.cat([self.here.V[None], sample.V]).sqrt()
         blur = NOISE_FLOOR * sample.noise / roots[-1]
-        if not isinstance(self.sampler.dynamics.feedback, Gradient):
+        if not self.sampler.feedback.leads:
             risen = roots[-1] > roots[0] * (1 + LEVEL_RTOL + blur)
             error = error.masked_fill(risen, math.inf)
         # Where V changes little, a resolved state resolves it too, unless V is all rounding.
@@ -170,7 +169,8 @@ class Orbit:
         if isinstance(self.clock, PlanClock):
             readings = -roots
         else:
-            effort = self._effort(sample) * self.sampler.scale * attempt.pace[1:]
+            effort = self.sampler.feedback.effort(sample.V, self.sampler.steepness(sample.slope))
+            effort = effort * self.sampler.scale * attempt.pace[1:]
             readings, late = self.clock.advance(
                 grid, self.reading, sample.V, effort, self._rtol + blur
             )
@@ -178,13 +178,6 @@ class Orbit:
             self.clock_failed = torch.where(self.live, blamed, self.clock_failed)
             error = torch.maximum(error, late)
         return readings, (error + 0 * roots.sum(0)).nan_to_num(math.inf, math.inf)
-
-    def _effort(self, sample: Sample) -> Tensor:
-        """Return the denominator of the feedback."""
-        dynamics = self.sampler.dynamics
-        if isinstance(dynamics.feedback, Gradient):
-            return 2 * dynamics.feedback.m * sample.V
-        return self.sampler.steepness(sample.slope) + dynamics.eta
 
     def _adapt(self, attempt: Attempt, error: Tensor, accepted: Tensor, cut: Tensor) -> None:
         """Choose the next step. It also grows with the age, since the orbit gets smoother."""
@@ -228,7 +221,7 @@ class Orbit:
         unmet = ~(met & (sample.V.sqrt() > CLEAR_OF_NOISE * sample.noise))
         pl = self.sampler.steepness(sample.slope) / (2 * sample.V)
         self.min_pl = torch.fmin(self.min_pl, pl.masked_fill(unmet, math.inf).amin(0))
-        if isinstance(self.sampler.dynamics.feedback, Gradient):
+        if self.sampler.feedback.leads:
             m = dot(sample.slope, sample.drift) / (2 * sample.V * self.sampler.scale**2)
             self.least_m = torch.fmin(self.least_m, m.masked_fill(unmet, math.inf).amin(0))
 

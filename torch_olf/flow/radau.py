@@ -44,7 +44,8 @@ class Radau:
     def settle(self, increments: Tensor, sample: Sample) -> Sample:
         # Unlike the G that was measured, this one is free of the stiff modes' iteration error.
         drift = -self._velocity(increments)
-        return sample._replace(drift=drift, slope=drift if self.sampler.descends else sample.slope)
+        slope = drift if self.sampler.feedback.descends else sample.slope
+        return sample._replace(drift=drift, slope=slope)
 
 
 class DenseRadau(Radau):

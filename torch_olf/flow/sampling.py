@@ -11,8 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_olf.feedback import HGD
-from torch_olf.flow.dynamics import Dynamics, norm, wide
+from torch_olf.flow.dynamics import Dynamics, Evaluation, norm, wide
 from torch_olf.linear.jacobian import Jacobian, probe, pull_back, tracked
 
 #: Up to this many further entries, copies of a point in the same pass give its matrix fastest.
@@ -29,7 +28,7 @@ class Sample(NamedTuple):
     Attributes:
         V: The Lyapunov function.
         size: |S|.
-        drift: G: scale·∇V for ``HGD``, and scale·S for the other feedbacks.
+        drift: The feedback's scale·G.
         slope: scale·∇V.
         noise: How much sqrt(V) changes by rounding, at the last state.
         matrices: ∇G, at the states for which it was asked.
@@ -52,11 +51,11 @@ class Sampler:
 
     def __init__(self, dynamics: Dynamics, z: Tensor) -> None:
         self.dynamics, self.problem = dynamics, dynamics.problem
-        self.descends = isinstance(dynamics.feedback, HGD)
+        self.feedback = dynamics.feedback
         #: Whether ∇G is symmetric.
-        self.symmetric = self.descends or dynamics.symmetric
+        self.symmetric = self.feedback.has_symmetric_drift(dynamics.symmetric)
         with torch.enable_grad():
-            V = dynamics.evaluate(self._track(z[None]))[1].detach().view(-1)
+            V = Evaluation(dynamics, self._track(z[None])).V.detach().view(-1)
         usable = (torch.finfo(z.dtype).tiny ** 2 < V) & V.isfinite()
         self.scale = torch.where(usable, V, 1.0).rsqrt()
         self._nudge = NUDGE_ULPS * self.problem.precision * probe(z)
@@ -71,24 +70,21 @@ class Sampler:
             points = points.squeeze(1)
         return tracked(points.squeeze(0))
 
-    def _record(self, z: Tensor, graph: bool) -> tuple[Tensor | None, Tensor, Tensor]:
-        """Return S, V and G."""
-        S, V = self.dynamics.evaluate(z)
+    def _evaluate(self, z: Tensor, graph: bool) -> Evaluation:
         scale = self.scale if self.problem.batched else self.scale[0]
-        if S is None or self.descends:
-            return S, V, self.dynamics.slope(z, S, V, scale, graph)
-        return S, V, S * scale.to(S.dtype).unsqueeze(-1)
+        return Evaluation(self.dynamics, z, graph, scale)
 
     @torch.enable_grad()
     def drift(self, points: Tensor) -> Tensor:
         """Return G alone."""
-        return self._record(self._track(points), False)[2].detach().view_as(points)
+        at = self._evaluate(self._track(points), False)
+        return self.feedback.drift(at).detach().view_as(points)
 
     @torch.enable_grad()
     def jacobian(self, points: Tensor) -> Jacobian:
         """Return ∇G at each point. Its vectors have the shape of its ``output``."""
         z = self._track(points)
-        return Jacobian(self._record(z, True)[2], z, symmetric=self.symmetric)
+        return Jacobian(self.feedback.drift(self._evaluate(z, True)), z, symmetric=self.symmetric)
 
     @torch.enable_grad()
     def __call__(self, points: Tensor, linearise: Tensor | None = None) -> Sample:
@@ -100,19 +96,20 @@ class Sampler:
         if linearise is not None and copies:
             parts.append(linearise.repeat_interleave(n, 0))
         z = self._track(torch.cat(parts))
-        S, V, drift = self._record(z, copies)
-        slope = drift if self.descends else self.dynamics.slope(z, S, V, self.scale, False)
+        at = self._evaluate(z, copies)
+        drift = self.feedback.drift(at)
+        slope = drift if self.feedback.descends else at.scaled_gradient(graph=False)
         matrices = None
         if linearise is not None:
             matrices = self._from_copies(drift, z, count + 1) if copies else self._dense(linearise)
             # They only steer an iteration, so a third derivative that does not exist is no fault.
             matrices = matrices.reshape(-1, rows, n, n).nan_to_num(0.0, 0.0, 0.0)
-        V = V.detach().view(-1, rows)[: count + 1].clamp(min=0)
-        if S is None:
+        V = at.V.detach().view(-1, rows)[: count + 1].clamp(min=0)
+        if self.dynamics.custom is not None:
             size = norm(self.problem.assemble(self._track(points), False).detach()).view(-1, rows)
             noise = (V[-1].sqrt() - V[-2].sqrt()).abs()
         else:
-            size, S = (2 * V[:count]).sqrt(), S.detach()
+            size, S = (2 * V[:count]).sqrt(), at.S.detach()
             noise = norm(S[count] - S[count - 1]).view(rows) * 0.5**0.5
         drift, slope = (part.detach().view(-1, rows, n)[:count] for part in (drift, slope))
         noise = self._noise_share * noise.nan_to_num(0.0, 0.0)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_olf.feedback import Gradient, Newton
 from torch_olf.flow import diagnosis, masking
 from torch_olf.flow.dynamics import wide
 from torch_olf.flow.explicit import Explicit
@@ -154,15 +153,10 @@ class Verdict:
             )
         if self.orbit.clock_failed[row]:
             cause = "The time cannot be integrated further, as at a pole or a pause of the law"
-        elif isinstance(self.dynamics.feedback, Newton):
-            cause = "Newton needs an invertible Jacobian ∇S, and it is singular or jumps here"
         elif self.dynamics.custom is not None and self.orbit.here.V[row] == 0:
             cause = "lyapunov must be zero at the solutions only, and it has reached 0 here"
         else:
-            cause = (
-                "The guarantee needs a smooth S with a gradient ∇V ≠ 0 wherever V > 0 (the "
-                f"Łojasiewicz or PL condition), and min_pl is {self.orbit.min_pl[row]:.3g}"
-            )
+            cause = self.dynamics.feedback.breakdown.format(min_pl=self.orbit.min_pl[row])
         if isinstance(self.orbit.method, Explicit):
             cause += '. The flow may also be too stiff for this method: try method="implicit"'
         return Outcome(
@@ -175,26 +169,19 @@ class Verdict:
         """Return the outcome of a run whose times end before it arrives."""
         V, plan = self.path.V[-1, row], self.path.plan[-1, row]
         text = f"The last time, t = {self.path.t[-1]:.6g}, comes before arrival: {size}."
-        if not self.late[-1, row] or isinstance(self.dynamics.feedback, Gradient):
+        if not self.late[-1, row] or self.dynamics.feedback.leads:
             return Outcome(Status.LIMIT_REACHED, f"{text} V is on the plan.", warns=False)
         text += f" V = {V:.3g} is behind the plan's {plan:.3g}"
-        if not self.dynamics.eta:
+        if not self.dynamics.feedback.lags:
             return Outcome(Status.LIMIT_REACHED, f"{text}. Use a smaller rtol and atol.")
         # Falling behind is what eta is for, but missing the arrival must not pass unnoticed.
         promised = bool(2 * plan <= self.enough[row] ** 2)
         return Outcome(Status.LIMIT_REACHED, f"{text}, because eta > 0 slows the flow.", promised)
 
     def _blame_m(self, row: int) -> str | None:
-        feedback, least = self.dynamics.feedback, self.orbit.least_m[row]
-        if not isinstance(feedback, Gradient) or least >= feedback.m * (1 - SCHEDULE_RTOL):
-            return None
         if not (self.late[:, row].any() or self.orbit.stalled[row]):
             return None
-        remedy = f"Use m <= {least:.3g}, or" if least > 0 else "No m > 0 is valid here: use"
-        return (
-            f"V fell behind the plan, because m = {feedback.m:g} is too large. Gradient needs "
-            f"sym ∇S >= m, and the path met {least:.3g}. {remedy} olf.HGD()."
-        )
+        return self.dynamics.feedback.blame(float(self.orbit.least_m[row]), SCHEDULE_RTOL)
 
     @functools.cached_property
     def _finite(self) -> Tensor:

@@ -70,7 +70,7 @@ class OLF(LawOptimizer):
         callback: Callback | Iterable[Callback] | None = None,
     ) -> None:
         self.feedback = check_feedback(feedback)
-        if floor is not None and getattr(feedback, "lyapunov", None) is not None:
+        if floor is not None and feedback.lyapunov is not None:
             raise ValueError("floor and HGD(lyapunov=...) each define V. Give only one of them.")
         super().__init__(params, law, {}, floor=floor, dt=dt, callback=callback)
         self._memory.update(multipliers={}, scales={}, scale=None, behind=False)
@@ -186,8 +186,7 @@ class OLF(LawOptimizer):
         elif memory["behind"] and (landing.stalled or clock.t >= clock.deadline):
             # A floor that cannot be reached is usual, and regularised HGD promises no plan.
             usual = isinstance(system, Excess) and system.is_feasible(end)
-            regularised = isinstance(self.feedback, HGD) and self.feedback.eta > 0
-            if not (usual or regularised or self._knows_concave):
+            if not (usual or self.feedback.lags or self._knows_concave):
                 notes["missed"] = advice.missed(snapshot, landing.stalled)
         return snapshot, notes
 
@@ -213,7 +212,7 @@ class OLF(LawOptimizer):
         if closure.graph is None or closure.graph.call is not call:
             call = closure.run(call.x)
         system: System
-        if isinstance(self.feedback, HGD) and self.feedback.lyapunov is not None:
+        if self.feedback.lyapunov is not None:
             system = Custom(closure, memory, constraints, self.feedback.lyapunov)
         elif self.floor is not None and not is_game(self.param_groups):
             system = Excess(closure, memory, constraints, self.floor)

@@ -6,7 +6,7 @@ import math
 
 from torch import Tensor
 
-from torch_olf.feedback import HGD, Feedback, Gradient
+from torch_olf.feedback import Feedback
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.trust_region import Step
 from torch_olf.optim.stepper.modeller import Modeller
@@ -52,10 +52,7 @@ class Landing:
         self, system: System, feedback: Feedback, start: Point, level: float, watch: bool
     ) -> None:
         self._system, self._memory, self._start, self._level = system, system.memory, start, level
-        # On one number, the gradient flow has HGD's orbit.
-        self._feedback = (
-            HGD() if isinstance(feedback, Gradient) and not system.squares else feedback
-        )
+        self._feedback = feedback if system.squares else feedback.on_loss()
         self._aim, self._watch, self.stalled, self.concave = level, watch, False, False
         self._ambition, self._bold = 1.0, False
         spacing = SPACING_SHARE * (start.V / level - 1) if level > 0 else math.inf
@@ -179,7 +176,7 @@ class Landing:
         """Return the state on the level along an accepted step, or else the step's end."""
         if self._landed(trial):
             exact = self._level * (1 - self._tolerance) <= trial.V and self._level > 0
-            if exact or isinstance(self._feedback, Gradient):
+            if exact or self._feedback.leads:
                 return trial
         elif not aimed:
             return self._system.revise(trial, point.merit - trial.merit)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from torch_olf.feedback import HGD, Feedback, Gradient
+from torch_olf.feedback import Feedback
 from torch_olf.laws.numerical import FloatRate
 from torch_olf.linear import rowwise as rw
 from torch_olf.optim.clock import Clock
@@ -16,17 +16,16 @@ def next_level(system: System, feedback: Feedback, start: Point, clock: Clock) -
     if system.is_below_floor(start):
         return -math.inf
     level = clock.plan(1)
-    if isinstance(feedback, Gradient) and system.squares and 0 < start.V < clock.plan():
+    if feedback.leads and system.squares and 0 < start.V < clock.plan():
         return start.V * (level / clock.plan())  # A run that is ahead does not wait.
-    if isinstance(feedback, HGD) and feedback.eta and start.V:
-        return max(level, _regularised(system, feedback.eta, start, clock))
+    if feedback.lags and start.V:
+        return max(level, _regularised(system, feedback, start, clock))
     return level
 
 
-def _regularised(system: System, eta: float, start: Point, clock: Clock) -> float:
-    """Follow dV/dt = -sigma·|∇V|² / (|∇V|² + eta) for one step, with the share of its start."""
-    slope = float(rw.length(system.gradient(start)))
-    share = (slope / math.hypot(slope, math.sqrt(eta))) ** 2
+def _regularised(system: System, feedback: Feedback, start: Point, clock: Clock) -> float:
+    """Follow dV/dt = -share·sigma for one step, with the feedback's share at its start."""
+    share = feedback.share(float(rw.length(system.gradient(start))))
     sigma, now, level = FloatRate(clock.bound), clock.plan(), clock.plan(1)
     # In place of dt, the time that makes this exact for the plan itself.
     planned = sigma(now, clock.t) / now if level > 0 else 0.0

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_olf.feedback import Feedback, Gradient, Newton
+from torch_olf.feedback import Feedback
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.subspace import Subspace
 from torch_olf.linear.trust_region import reduced
@@ -45,14 +45,10 @@ class Modeller:
 
     def __init__(self, system: System, feedback: Feedback, start: Point, level: float) -> None:
         self._system, self._memory = system, system.memory
-        size, fine, gradient = (
-            len(start.z),
-            level > (1 - FINE_STEP) * start.V,
-            isinstance(feedback, Gradient),
-        )
-        self._reuse = not (fine or gradient)
+        size, fine = len(start.z), level > (1 - FINE_STEP) * start.V
+        self._reuse = not (fine or feedback.leads)
         # HGD's direction is in every new basis. The other two need the solve itself.
-        self._deep = isinstance(feedback, Newton) or (fine and gradient)
+        self._deep = feedback.inverts or (fine and feedback.leads)
         self._dense = size <= DENSE_SIZE
         self.careful = system.box is None or not system.squares
         if self._memory.get("size") != size:

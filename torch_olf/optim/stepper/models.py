@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_olf.feedback import Feedback, Gradient, Newton
+from torch_olf.feedback import Feedback
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import probe
 from torch_olf.linear.subspace import Lanczos, Subspace, orthogonalise
@@ -47,11 +47,7 @@ class Model:
 
     def step(self, feedback: Feedback, point: Point, drop: float, radius: float) -> Step:
         """Return the feedback's step, or the damped step where that would not be trusted."""
-        found = None
-        if isinstance(feedback, Newton):
-            found = self.quadratic.newton(drop)
-        elif isinstance(feedback, Gradient):
-            found = self._proximal(feedback.m, point, drop)
+        found = feedback.model_step(self, point, drop)
         if found is None or not found.change.norm() <= radius:
             found = self.quadratic.damped(drop, radius)
         return Step(found.change.to(self.directions) @ self.directions, found.drop)
@@ -62,7 +58,11 @@ class Model:
         curvatures = torch.linalg.eigvalsh(matrix + matrix.T)
         return bool((curvatures < -math.sqrt(accuracy) * rw.largest(curvatures)).any())
 
-    def _proximal(self, m: float, point: Point, drop: float) -> Step | None:
+    def newton(self, drop: float) -> Step | None:
+        """Return the part of Newton's step that gains ``drop``; None if the model is concave."""
+        return self.quadratic.newton(drop)
+
+    def proximal(self, m: float, point: Point, drop: float) -> Step | None:
         """Return the implicit Euler step along -S. It divides |S| by at least 1 + m / damping."""
         matrix, S = reduced(self.projected()), reduced(self.directions @ point.vector)
         ratio = math.sqrt(max(1 - drop / point.V, 0.0))

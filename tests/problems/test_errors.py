@@ -38,7 +38,7 @@ def both(x, y):
         (lambda: olf.Minimize(square, X, bounds=(2, 1)), "lower = 2 and upper = 1"),
         (lambda: olf.Minimize(square, X, bounds=(torch.nan, 1)), "lower = nan"),
         (lambda: olf.Minimize(square, X, bounds=(torch.zeros(2), 1)), r"bounds\[0\].*\(3,\)"),
-        (lambda: olf.Minimize(square, X, bounds=[(0, 1)] * 3), r"pair \(lower, upper\)"),
+        (lambda: olf.Minimize(square, X, bounds=[(0, 1)] * 4), "each of the 3 entries"),
         (lambda: olf.Minimize(square, X, args=X), r"args=\(data,\)"),
         (lambda: olf.Minimize(square, X, args=(X[:2],), batched=True), "same leading batch"),
         (lambda: olf.Minimize(square, X, kkt="smooth"), '"smoothed" or "exact"'),

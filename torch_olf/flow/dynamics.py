@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torch_olf.feedback import check_feedback
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.jacobian import DENSE_ENTRIES, Jacobian, probe, pull_back, recording, tracked
+from torch_olf.linear.jacobian import DENSE_ENTRIES, Jacobian, probe, pull_back, tracked
 from torch_olf.linear.krylov import conjugate_gradients, gmres
 from torch_olf.problems import Problem, check_problem
+from torch_olf.problems.context import differentiating, without_autocast
 from torch_olf.problems.mapping import RowMap
 from torch_olf.problems.outputs import as_cost, require_graph
 
@@ -130,7 +131,7 @@ class CustomLyapunov:
 
     def __init__(self, function: Callable[[Tensor], Tensor], problem: Problem) -> None:
         self.function, self._map = function, RowMap()
-        with recording():
+        with differentiating(problem.x0.device):
             z = tracked(problem.z0)
             self._whole = problem.batched and not self._takes_one(z[0])
             self._shape = z.shape if self._whole else z.shape[-1:]
@@ -233,4 +234,5 @@ class _Inverse(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return _solve(ctx.jacobian.transposed(), gradient), None
+        with without_autocast(gradient.device):
+            return _solve(ctx.jacobian.transposed(), gradient), None

@@ -12,8 +12,9 @@ from torch_olf.flow.clock import rate
 from torch_olf.flow.dynamics import Dynamics, Evaluation, norm, wide
 from torch_olf.flow.rest import Rest
 from torch_olf.laws import Law, check_law
-from torch_olf.linear.jacobian import recording, tracked
+from torch_olf.linear.jacobian import tracked
 from torch_olf.problems import Problem
+from torch_olf.problems.context import differentiating
 
 
 class VectorField(nn.Module):
@@ -44,7 +45,7 @@ class VectorField(nn.Module):
         for index, tensor in enumerate(_as_parameters(params)):
             # register_parameter refuses plain tensors, and a Parameter made from one is a copy.
             self._parameters[f"param{index}"] = tensor  # type: ignore[assignment]
-        with recording():
+        with differentiating(problem.x0.device):
             self._dynamics.check_start(problem.z0)
             self._bound = law.bind(self._start_level().detach())
             self._learns = self._uses_parameters()
@@ -56,7 +57,7 @@ class VectorField(nn.Module):
         if not isinstance(t, Tensor):
             t = torch.tensor(t, dtype=wide(z).dtype, device=z.device)
         graph = torch.is_grad_enabled() and (z.requires_grad or self._learns)
-        with recording():
+        with differentiating(z.device):
             law = self._current_law()
             point = z.view_as(z) if graph and z.requires_grad else tracked(z)
             at = Evaluation(self._dynamics, point, graph)

@@ -21,10 +21,11 @@ from torch_olf.flow.scales import default_tol
 from torch_olf.flow.verdict import Verdict
 from torch_olf.laws import Law, check_law
 from torch_olf.laws.law import constant
-from torch_olf.linear.jacobian import check_linear_solver, recording
+from torch_olf.linear.jacobian import check_linear_solver
 from torch_olf.monitor.progress import Progress
 from torch_olf.monitor.snapshot import Callback, as_callbacks
 from torch_olf.problems import Problem, check_problem
+from torch_olf.problems.context import differentiating
 from torch_olf.problems.report import plain, read
 from torch_olf.results import Result
 
@@ -77,7 +78,8 @@ def integrate(
     tol = None if tol is None else constant("integrate", "tol", tol)
     tolerances = choose_tolerances(method, rtol, atol, problem.precision)
     callbacks = as_callbacks(callback)
-    with recording(), torch.no_grad(), Progress("integrate", enabled=progress) as line:
+    line = Progress("integrate", enabled=progress)
+    with differentiating(problem.x0.device), torch.no_grad(), line:
         dynamics = Dynamics(problem.current(), feedback)
         z = _read_start(dynamics, z0)
         times = None if t is None else _read_times(t, z)

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+import numbers
+import reprlib
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_olf.problems.structure import Layout
+from torch_olf.problems.structure import Layout, from_array, is_array, tree_map, warn
 
 #: How far inside its bounds an interior point starts, as a share (Wächter and Biegler, 2006).
 PUSH = 1e-2
@@ -80,31 +82,106 @@ class Bounds:
         return both.index_select(-1, self.slots) * self.present
 
 
-def read_bounds(
-    pairs: Sequence[Any], names: Sequence[str], layouts: Sequence[Layout], like: Tensor
-) -> Bounds:
+def read_bounds(limits: Mapping[str, Any], layouts: Sequence[Layout], like: Tensor) -> Bounds:
     """Check each player's ``(lower, upper)`` or ``None``, and return them as one ``Bounds``."""
-    lowers, uppers = [], []
-    for pair, name, layout in zip(pairs, names, layouts, strict=True):
-        if pair is not None and (not isinstance(pair, list | tuple) or len(pair) != 2):
-            raise ValueError(
-                f"{name} is {pair!r}. It needs a pair (lower, upper), or None. Each side is None, "
-                "a number, or like the variable. With several players, give one pair per player."
-            )
-        lower, upper = (None, None) if pair is None else pair
-        lowers.append(layout.flatten(lower, f"{name}[0]", like, -math.inf))
-        uppers.append(layout.flatten(upper, f"{name}[1]", like, math.inf))
-        if pair is not None:
-            _check_order(lowers[-1].detach(), uppers[-1].detach(), name)
-    return Bounds(torch.cat(lowers, -1), torch.cat(uppers, -1))
+    players = [
+        _flatten(sides, name, layout, like)
+        for (name, sides), layout in zip(limits.items(), layouts, strict=True)
+    ]
+    return Bounds(*(torch.cat(side, -1) for side in zip(*players, strict=True)))
 
 
-def _check_order(lower: Tensor, upper: Tensor, name: str) -> None:
+def _flatten(sides: Any, name: str, layout: Layout, like: Tensor) -> tuple[Tensor, Tensor]:
+    lower = layout.flatten(sides and sides[0], f"{name}[0]", like, -math.inf)
+    upper = layout.flatten(sides and sides[1], f"{name}[1]", like, math.inf)
     # The width is NaN for a NaN bound, and for two infinities of one sign.
-    valid = upper - lower >= 0
-    if not valid.all():
+    if sides and not (valid := upper - lower >= 0).all():
         raise ValueError(
-            f"{name} has lower = {float(lower[~valid][0]):g} and upper = "
-            f"{float(upper[~valid][0]):g}. Bounds need lower <= upper, lower < inf and "
+            f"{name} has lower = {lower[~valid][0].item():g} and upper = "
+            f"{upper[~valid][0].item():g}. Bounds need lower <= upper, lower < inf and "
             "upper > -inf. Use None, -inf or inf for a side with no bound."
         )
+    return lower, upper
+
+
+def as_sides(bounds: Any, name: str, layout: Layout) -> tuple[Any, Any]:
+    """Return any spelling of bounds as ``(lower, upper)``, with tensors in place of arrays.
+
+    SciPy's spellings, a ``scipy.optimize.Bounds`` and a list with one pair per entry of the flat
+    variable, come back in float64 and in the structure of ``layout``.
+    """
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        sides = [
+            torch.as_tensor(from_array(side), dtype=torch.float64)
+            for side in (bounds.lb, bounds.ub)
+        ]
+        return _structured(sides, layout)
+    table = is_array(bounds)
+    entries = bounds.__array__().tolist() if table else bounds
+    if isinstance(entries, list | tuple):
+        pairs = _scipy_pairs(entries, layout.size)
+        if pairs is not None and (table or _means_pairs(entries, pairs, name, layout)):
+            return _structured(pairs.unbind(-1), layout)
+        if len(entries) == 2:
+            return tree_map(from_array, tuple(entries))
+    raise ValueError(
+        f"{name} is {reprlib.repr(bounds)}. It needs a pair (lower, upper), or None. Each side is "
+        "None, a number, or like the variable. SciPy's list needs one pair for each of the "
+        f"{layout.size} entries. With several players, give one pair per player."
+    )
+
+
+def _structured(sides: Sequence[Tensor], layout: Layout) -> tuple[Any, Any]:
+    """Return flat sides like the variable. One entry stands for all, as it does in SciPy."""
+    lower, upper = (
+        layout.unflatten(side, cast=False) if side.shape == (layout.size,) else side.squeeze(0)
+        for side in sides
+    )
+    return lower, upper
+
+
+def _scipy_pairs(entries: Sequence[Any], size: int) -> Tensor | None:
+    """Return the table (entries, 2) that SciPy would read, if there is one."""
+    if len(entries) not in (1, size):
+        return None
+    try:
+        rows = [
+            (-math.inf if low is None else low, math.inf if high is None else high)
+            for low, high in (pair.tolist() if is_array(pair) else pair for pair in entries)
+        ]
+    except (TypeError, ValueError):
+        return None
+    if not all(isinstance(limit, numbers.Real) for row in rows for limit in row):
+        return None
+    return torch.tensor(rows, dtype=torch.float64, device="cpu")
+
+
+def _means_pairs(entries: Sequence[Any], pairs: Tensor, name: str, layout: Layout) -> bool:
+    """Return whether ``entries`` are SciPy's pairs. Two of them may also be (lower, upper)."""
+    if len(entries) != 2:
+        return True
+    if any(map(is_array, entries)):
+        return False
+    try:
+        lower, upper = _flatten(entries, name, layout, pairs[:, 0])
+    except ValueError:
+        return True
+    low, high = pairs.unbind(-1)
+    # Nobody means a reading that fixes every variable, if the other does not.
+    if not (low <= high).all() or low.equal(high):
+        return False
+    if lower.equal(upper):
+        return True
+    warn(
+        f"{name} is {entries!r}, which is read as (lower, upper). SciPy would read one pair per "
+        f"variable. To say which you mean, pass {_spelled(lower, upper, layout)} for the present "
+        f"reading, or {_spelled(low, high, layout)} for SciPy's."
+    )
+    return False
+
+
+def _spelled(lower: Tensor, upper: Tensor, layout: Layout) -> str:
+    """Return bounds in a spelling that has one reading."""
+    if isinstance(layout.template, Tensor):
+        return f"(torch.tensor({lower.tolist()}), torch.tensor({upper.tolist()}))"
+    return f"scipy.optimize.Bounds({lower.tolist()}, {upper.tolist()})"

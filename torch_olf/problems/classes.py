@@ -24,7 +24,7 @@ class Minimize(Problem):
         x0: The start: a tensor, or a list, tuple or dict of tensors. It sets dtype and device.
         ineq: Returns a tensor of any shape, or a dict of named tensors.
         eq: Likewise.
-        bounds: ``(lower, upper)``, each ``None``, a number, or like the variable.
+        bounds: ``(lower, upper)``, each ``None``, a number, or like the variable. Or as for SciPy.
         args: Further arguments of every callable.
         batched: The start and each tensor in ``args`` hold one independent problem per row.
         kkt: ``"smoothed"``, or ``"exact"`` for the paper's unsmoothed, non-square S.

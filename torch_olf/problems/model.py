@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torch_olf.linear.jacobian import pull_back, recording, tracked
 from torch_olf.problems import outputs
-from torch_olf.problems.bounds import read_bounds
+from torch_olf.problems.bounds import as_sides, read_bounds
+from torch_olf.problems.context import differentiating
 from torch_olf.problems.mapping import RowMap
 from torch_olf.problems.structure import Layout, as_variable, tensors_in, with_tensors
 
@@ -98,16 +99,19 @@ class Model:
         #: The rounding unit of the coarsest variable, which tolerances follow.
         self.precision = max(torch.finfo(kind).eps for kind in self.layout.dtypes)
         self.x0 = torch.cat([leaf.reshape(*lead, -1).to(dtype) for leaf in leaves], -1)
-        self.bounds = read_bounds(
-            list(self._limits.values()), list(self._limits), self.players, self.x0
-        )
+        self._limits = {
+            name: None if given is None else as_sides(given, name, player)
+            for (name, given), player in zip(self._limits.items(), self.players, strict=True)
+        }
+        self.bounds = read_bounds(self._limits, self.players, self.x0)
         self._inspect()
 
     def _inspect(self) -> None:
         """Call each callable once, learn its shapes and check it."""
         start = self.bounds.inside(self.x0).detach()
         x = (start[0] if self.batched else start).clone().requires_grad_()
-        found = self._named_outputs(x, [tensor[0] for tensor in self.data], learn=True)
+        with differentiating(x.device):
+            found = self._named_outputs(x, [tensor[0] for tensor in self.data], learn=True)
         for name, value in found.items():
             outputs.require_graph(value, x, name)
         #: The number of entries of ``ineq`` and ``eq`` together.
@@ -117,7 +121,7 @@ class Model:
 
     def require_finite(self, x: Tensor, *, gradients: bool = False) -> None:
         """Raise an error that names the callable if one is not finite at the single point ``x``."""
-        with recording():
+        with differentiating(x.device):
             x = tracked(x)
             found = self._named_outputs(x, [], learn=False)
             for name, value in list(found.items()) if gradients else ():
@@ -172,9 +176,7 @@ class Model:
         if not any(tensor.requires_grad for tensor in tensors_in(self._limits)):
             return self
         fresh = copy.copy(self)
-        fresh.bounds = read_bounds(
-            list(self._limits.values()), list(self._limits), self.players, self.x0
-        )
+        fresh.bounds = read_bounds(self._limits, self.players, self.x0)
         return fresh
 
     @property

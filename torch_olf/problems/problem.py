@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_olf.linear.jacobian import probe, pull_back, recording, tracked
+from torch_olf.linear.jacobian import probe, pull_back, tracked
+from torch_olf.problems.context import differentiating, without_autocast
 from torch_olf.problems.smoothing import fischer_burmeister, positive_part
 from torch_olf.problems.states import StateSpace, chain
 
@@ -48,7 +49,7 @@ class Problem(StateSpace):
     def eps(self) -> Tensor:
         """The smoothing, with shape ``(1,)`` or ``(batch, 1)``."""
         if self._eps is None:
-            with recording():
+            with differentiating(self.x0.device):
                 self._eps = self._adapted_eps()
         return self._eps
 
@@ -75,7 +76,7 @@ class Problem(StateSpace):
         """Return S(z), differentiable in ``z`` and in the tensors that the callables use."""
         self.check_state(z)
         differentiable = torch.is_grad_enabled() and (z.requires_grad or self._uses_parameters(z))
-        with recording():
+        with differentiating(z.device):
             S = self.assemble(
                 z if differentiable and z.requires_grad else tracked(z), differentiable
             )
@@ -86,7 +87,8 @@ class Problem(StateSpace):
         return 0.5 * self.stationarity(z).square().sum(-1)
 
     def _uses_parameters(self, z: Tensor) -> bool:
-        values = self.evaluate(z[..., : self.size])
+        with without_autocast(z.device):
+            values = self.evaluate(z[..., : self.size])
         return any(t.requires_grad for t in (values.costs, values.constraints, self.bounds.offset))
 
     def assemble(self, z: Tensor, create_graph: bool = True) -> Tensor:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import numbers
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -35,6 +37,32 @@ def with_tensors(tree: Any, tensors: Sequence[Tensor]) -> Any:
     return tree_map(lambda leaf: next(source) if isinstance(leaf, Tensor) else leaf, tree)
 
 
+def is_array(value: Any) -> bool:
+    """Return whether ``value`` is an array of another library, such as NumPy or pandas."""
+    return hasattr(value, "__array__") and not isinstance(value, Tensor | numbers.Number)
+
+
+def from_array(value: Any) -> Any:
+    """Return an array's numbers as a new tensor, without its labels, and anything else as it is."""
+    if not is_array(value):
+        return value
+    array = value.__array__()
+    try:
+        if array.dtype.kind == "O":  # As pandas gives for columns of several dtypes.
+            array = array.astype(float)
+        return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+    except (TypeError, ValueError):
+        return value
+
+
+def warn(message: str) -> None:
+    """Warn about the user's input, at the line that passed it."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("torch_olf.", "torch.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
 def _is_numbers(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return len(value) > 0 and all(_is_numbers(item) for item in value)
@@ -53,12 +81,13 @@ def as_variable(start: Any, name: str, dtype: torch.dtype, device: torch.device 
             return type(start)(*items)
         return tuple(items) if isinstance(start, tuple) else items
     if not isinstance(start, Tensor):
-        if not hasattr(start, "__array__"):
+        if not isinstance(tensor := from_array(start), Tensor):
             raise TypeError(
-                f"{name} is a {type(start).__name__}. A variable is a tensor, or a list, tuple or "
-                "dict of tensors. For a module, pass dict(model.named_parameters())."
+                f"{name} is a {type(start).__name__}. A variable is a tensor or an array of "
+                "numbers, or a list, tuple or dict of them. For a module, pass "
+                "dict(model.named_parameters())."
             )
-        start = torch.as_tensor(start.copy(), device=device)
+        start = torch.as_tensor(tensor, device=device)
     if start.is_complex():
         raise TypeError(f"{name} is complex. Pass torch.view_as_real({name}) instead.")
     return start.detach() if start.is_floating_point() else start.to(dtype)
@@ -105,10 +134,11 @@ class Layout:
         for (label, leaf), shape in zip(matched, self.shapes, strict=True):
             if leaf is None and fill is None:
                 raise ValueError(f"{label} is None. It needs a tensor of shape {tuple(shape)}.")
+            given = fill if leaf is None else from_array(leaf)
+            if isinstance(given, Tensor) and given.is_complex():
+                raise TypeError(f"{label} is complex. It needs real numbers.")
             try:
-                tensor = torch.as_tensor(
-                    fill if leaf is None else leaf, dtype=like.dtype, device=like.device
-                )
+                tensor = torch.as_tensor(given, dtype=like.dtype, device=like.device)
                 pieces.append(tensor.expand(lead + shape).reshape(*lead, shape.numel()))
             except (RuntimeError, TypeError, ValueError) as error:
                 got = tuple(leaf.shape) if hasattr(leaf, "shape") else leaf

@@ -11,9 +11,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_olf.linear.jacobian import check_linear_solver, recording
+from torch_olf.linear.jacobian import check_linear_solver
 from torch_olf.monitor.progress import Progress
 from torch_olf.monitor.snapshot import Callback, Snapshot, as_callbacks
+from torch_olf.problems.context import differentiating
 from torch_olf.problems.problem import Problem, check_problem
 from torch_olf.problems.report import make_result, plain, read
 from torch_olf.results import ConvergenceWarning, Result, Status
@@ -60,7 +61,7 @@ def solve(
     callbacks = as_callbacks(callback)
     deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
     differentiable = differentiable and torch.is_grad_enabled()
-    with recording(), Progress("solve", enabled=progress) as bar:
+    with differentiating(problem.x0.device), Progress("solve", enabled=progress) as bar:
         problem = problem.current()
         fixed = problem.detached()
         x, warm = _starting_point(fixed, warm_start)

@@ -8,7 +8,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from torch_olf.linear.jacobian import recording
+from torch_olf.problems.context import differentiating
 from torch_olf.problems.problem import Problem, check_problem
 from torch_olf.results import ConvergenceWarning, Result, Status
 from torch_olf.solver.api import DEFAULT_STEPS
@@ -30,7 +30,7 @@ def best_response_gap(problem: Problem, result: Result | Tensor) -> tuple[Tensor
             "A VariationalInequality has no costs, so no player can gain. Judge the result by "
             "result.residuals."
         )
-    with recording():
+    with differentiating(problem.x0.device):
         problem = problem.current().detached()
         x = problem.state_of(result, "result")[..., : problem.size]
         gaps = tuple(_gap(problem, x, player) for player in range(len(problem.players)))

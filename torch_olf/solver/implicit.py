@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import tracked
 from torch_olf.linear.saddle import HUGE, Saddle
+from torch_olf.problems.context import without_autocast
 from torch_olf.problems.local import Local
 from torch_olf.problems.outputs import graph_leaves
 from torch_olf.problems.problem import Problem
@@ -36,7 +37,8 @@ class _Nothing(torch.autograd.Function):
                 "A solution has first derivatives only, so create_graph=True cannot pass through "
                 "solve. Take differences of its gradients instead."
             )
-        return (None, *ctx.pass_back(gradient))
+        with without_autocast(gradient.device):
+            return (None, *ctx.pass_back(gradient))
 
 
 def with_gradients(

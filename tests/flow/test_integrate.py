@@ -1,15 +1,16 @@
 """The path is the flow's own, for every method, feedback and law."""
 
 import math
+import warnings
 
 import pytest
 import torch
 import torchdiffeq
 from scipy.integrate import solve_ivp
+from torchdiffeq._impl.odeint import SOLVERS
 
 import torch_olf as olf
 from scripts.benchmarks import flows, paper_problems
-from torch_olf.flow.explicit import torchdiffeq_methods
 
 DOUBLE = torch.float64
 TIGHT = {"rtol": 1e-9, "atol": 1e-12}
@@ -83,7 +84,7 @@ def test_the_error_follows_the_tolerance_on_a_stiff_closed_form(rtol, linear_sol
     torch.testing.assert_close(path.z, exact, rtol=0, atol=5 * rtol)
 
 
-@pytest.mark.parametrize("method", list(torchdiffeq_methods()))
+@pytest.mark.parametrize("method", list(SOLVERS))
 def test_every_method_of_torchdiffeq_arrives(method):
     problem, law = valley(), olf.FiniteTime.within(1.0, gamma=0.5)
     t = times(1.5)
@@ -94,6 +95,35 @@ def test_every_method_of_torchdiffeq_arrives(method):
         path.z, reference.z, rtol=0, atol=0.02 if method == "euler" else 1e-3
     )
     torch.testing.assert_close(path.V, law.value(path.V[0], t), rtol=1e-3, atol=1e-12)
+
+
+def test_a_corrector_that_diverges_needs_no_warning_filter(device):
+    rates = torch.tensor([1.0, 12.0], dtype=DOUBLE, device=device)
+    filters, seen = list(warnings.filters), []
+
+    def objective(x):
+        seen.append(warnings.filters == filters)
+        return (rates * x * x).sum()
+
+    problem, law = olf.Minimize(objective, 1 / rates), olf.Exponential()
+    path = olf.integrate(problem, law, t=[0, 4], method="implicit_adams")
+    assert all(seen)
+    torch.testing.assert_close(path.z, olf.integrate(problem, law, t=[0, 4]).z, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("law", [olf.PrescribedTime(0.7, mu=1), olf.FiniteTime.within(0.7, 0.1)])
+def test_a_last_time_that_rounds_below_the_deadline_is_the_deadline(device, law):
+    start = torch.zeros(2, dtype=DOUBLE, device=device)
+    problem = olf.Minimize(lambda x: (x - 2).square().sum(), start)
+    t = torch.linspace(0, 0.7, 3)
+    assert t[-1].item() < 0.7
+    for given in (t, t.numpy()):
+        path = olf.integrate(problem, law, t=given)
+        assert path.result.success and path.t.tolist() == [0, t[1].item(), 0.7]
+        torch.testing.assert_close(path.result.x, start + 2)
+    # In float64 the same number is not the deadline's rounding, but an earlier time.
+    early = olf.integrate(problem, law, t=t.double())
+    assert early.result.status == olf.Status.LIMIT_REACHED and early.t[-1] == t[-1].item()
 
 
 @pytest.fixture

@@ -7,7 +7,8 @@ import torch
 
 import torch_olf as olf
 from scripts.benchmarks import paper_problems
-from torch_olf.flow import explicit, orbit
+from torch_olf.flow import orbit
+from torch_olf.flow.methods import explicit
 
 DOUBLE = torch.float64
 LAW = olf.PrescribedTime(1.0)

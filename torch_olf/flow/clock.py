@@ -10,7 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_olf.flow.collocation import Collocation
+from torch_olf.flow.methods.base import Attempt
+from torch_olf.flow.sampling import Sampler
 from torch_olf.laws import Law, PrescribedTime
 from torch_olf.laws.numerical import FloatRate
 
@@ -46,6 +47,12 @@ class PlanClock:
         """Invert :meth:`reading`."""
         return self.law.time_to(self.V0, reading.square())
 
+    def advance(
+        self, attempt: Attempt, start: Tensor, roots: Tensor, blur: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the readings at a step's nodes, where sqrt(V) is ``roots``, and their error."""
+        return -roots, torch.zeros_like(start)
+
 
 class IntegratedClock:
     """Otherwise dt/dτ = effort / sigma is integrated along each step.
@@ -54,8 +61,9 @@ class IntegratedClock:
     log(V0 / plan): that obeys the same equation with V for sigma, and has no pole.
     """
 
-    def __init__(self, law: Law, V0: Tensor) -> None:
-        self.law, self.start = law, torch.zeros_like(V0)
+    def __init__(self, law: Law, V0: Tensor, sampler: Sampler, rtol: float) -> None:
+        self.law, self.V0, self.start = law, V0, torch.zeros_like(V0)
+        self._sampler, self._rtol = sampler, rtol
         self._pole = law if type(law) is PrescribedTime else None
 
     def reading(self, t: Tensor) -> Tensor:
@@ -68,27 +76,23 @@ class IntegratedClock:
 
     def time(self, reading: Tensor) -> Tensor:
         """Invert :meth:`reading`."""
-        law = self._pole
-        if law is None:
-            return reading
-        decay = reading / law.mu
-        before = decay.clamp(max=math.log1p(law.T / law.eps) if law.eps else math.inf)
-        return law.eps * (decay - before) - (law.T + law.eps) * torch.expm1(-before)
+        return reading if self._pole is None else self._pole.time_of_decay(reading)
 
     def advance(
-        self, grid: Collocation, start: Tensor, V: Tensor, effort: Tensor, rtol: Tensor
+        self, attempt: Attempt, start: Tensor, roots: Tensor, blur: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Return the readings at a step's nodes, and their error in units of ``rtol``.
-
-        ``V`` and ``effort``, which is sigma·dt/du, are given at the stages.
-        """
+        """Return the readings at a step's nodes, and their error in tolerances."""
+        grid, sampler, V = attempt.grid, self._sampler, attempt.sample.V
+        # This is sigma·dt/du at the stages.
+        effort = sampler.feedback.effort(V, sampler.steepness(attempt.sample.slope))
+        effort = effort * sampler.scale * attempt.pace[1:]
         elapsed = torch.zeros_like(V)
         for _ in range(MAX_PICARD):
             sigma = V if self._pole else rate(self.law, V, start + elapsed)
             # Past a pole of the law, time would run backwards: the step must be rejected.
             sigma = torch.where(sigma > 0, sigma, math.nan)
             previous, elapsed = elapsed, torch.linalg.solve(grid.stage_derivative, effort / sigma)
-            allowed = rtol * (start + elapsed[grid.stages // 4])
+            allowed = (self._rtol + blur) * (start + elapsed[grid.stages // 4])
             unsettled = (elapsed - previous).abs().amax(0) / allowed
             if not (unsettled > 0.1).any():
                 break
@@ -96,4 +100,4 @@ class IntegratedClock:
         return readings, torch.maximum(grid.tail(elapsed).abs() / allowed, unsettled)
 
 
-Clock = PlanClock | IntegratedClock
+FlowClock = PlanClock | IntegratedClock

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
 
 from torch_olf.feedback import HGD, Feedback
+from torch_olf.flow.chatter import ChatterWatch
 from torch_olf.flow.clock import rate
 from torch_olf.flow.dynamics import Dynamics, Evaluation, norm, wide
-from torch_olf.flow.rest import Rest
 from torch_olf.laws import Law, check_law
 from torch_olf.linear.jacobian import tracked
 from torch_olf.problems import Problem
@@ -47,9 +48,9 @@ class VectorField(nn.Module):
             self._parameters[f"param{index}"] = tensor  # type: ignore[assignment]
         with differentiating(problem.x0.device):
             self._dynamics.check_start(problem.z0)
-            self._bound = law.bind(self._start_level().detach())
+            self._bound = law.bind(_start_level(self._dynamics).detach())
             self._learns = self._uses_parameters()
-            self._rest = Rest(norm(problem.z0))
+            self._chatter = ChatterWatch(norm(problem.z0))
 
     def forward(self, t: Tensor | float, z: Tensor) -> Tensor:
         """Return dz/dt, differentiable in ``t``, ``z`` and the tensors that the callables use."""
@@ -58,9 +59,9 @@ class VectorField(nn.Module):
             t = torch.tensor(t, dtype=wide(z).dtype, device=z.device)
         graph = torch.is_grad_enabled() and (z.requires_grad or self._learns)
         with differentiating(z.device):
-            law = self._current_law()
+            dynamics, law = self._current()
             point = z.view_as(z) if graph and z.requires_grad else tracked(z)
-            at = Evaluation(self._dynamics, point, graph)
+            at = Evaluation(dynamics, point, graph)
             V, step = at.V, self.feedback.step(at)
         if not graph:
             V, step = V.detach(), step.detach()
@@ -68,20 +69,20 @@ class VectorField(nn.Module):
         level = torch.where(moving, V, 1.0)
         gain = torch.where(moving, rate(law, level, wide(t)) / level, 0.0)
         if not self.feedback.lags:
-            gain = gain.masked_fill(self._rest.holds(t, z, V, gain, step), 0.0)
+            gain = gain.masked_fill(self._chatter.update(t, z, V, gain, step), 0.0)
         u = (-gain.unsqueeze(-1) * step).to(z.dtype)
         defined = (V.unsqueeze(-1) + u).isfinite().all(-1, keepdim=True)
         return torch.where(defined, u, 1 / torch.finfo(z.dtype).eps)
 
-    def _current_law(self) -> Law:
+    def _current(self) -> tuple[Dynamics, Law]:
         """Read again what learned tensors decide: the bounds, and the V0 that the law is given."""
         if not self._learns:
-            return self._bound
-        self._dynamics.problem = self.problem.current()
-        return self.law if self._bound is self.law else self.law.bind(self._start_level())
-
-    def _start_level(self) -> Tensor:
-        return Evaluation(self._dynamics, tracked(self.problem.z0)).V
+            return self._dynamics, self._bound
+        dynamics = copy.copy(self._dynamics)
+        dynamics.problem = self.problem.current()
+        return dynamics, self.law if self._bound is self.law else self.law.bind(
+            _start_level(dynamics)
+        )
 
     def _uses_parameters(self) -> bool:
         z, custom = self.problem.z0, self._dynamics.custom
@@ -90,6 +91,10 @@ class VectorField(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.problem!r}, {self.law!r}, {self.feedback!r}"
+
+
+def _start_level(dynamics: Dynamics) -> Tensor:
+    return Evaluation(dynamics, tracked(dynamics.problem.z0)).V
 
 
 def _as_parameters(params: Iterable[Tensor] | Tensor | nn.Module) -> list[Tensor]:

@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_olf.feedback import HGD, Feedback
-from torch_olf.flow.choice import check_method, choose_method, choose_tolerances
-from torch_olf.flow.clock import Clock, IntegratedClock, PlanClock
-from torch_olf.flow.dynamics import Dynamics, wide
-from torch_olf.flow.orbit import Goal, Orbit, Piece
+from torch_olf.flow.clock import FlowClock, IntegratedClock, PlanClock
+from torch_olf.flow.dynamics import Dynamics
+from torch_olf.flow.methods.choice import check_method, choose_method, choose_tolerances
+from torch_olf.flow.orbit import Goal, Orbit
+from torch_olf.flow.output import PASS_ENTRIES, Measured, Recorder
 from torch_olf.flow.path import Path
-from torch_olf.flow.recording import PASS_ENTRIES, AtSteps, AtTimes, Measured, Recorder
 from torch_olf.flow.sampling import Sample, Sampler
 from torch_olf.flow.scales import default_tol
-from torch_olf.flow.verdict import Verdict
+from torch_olf.flow.termination import Termination
 from torch_olf.laws import Law, check_law
 from torch_olf.laws.law import constant
 from torch_olf.linear.jacobian import check_linear_solver
@@ -27,6 +27,7 @@ from torch_olf.monitor.snapshot import Callback, as_callbacks
 from torch_olf.problems import Problem, check_problem
 from torch_olf.problems.context import differentiating
 from torch_olf.problems.report import plain, read
+from torch_olf.problems.structure import from_array
 from torch_olf.results import Result
 
 #: Without ``t`` the run aims just inside ``tol``: further where V is not slid to its level,
@@ -34,8 +35,6 @@ from torch_olf.results import Result
 INSIDE_TOL, WELL_INSIDE_TOL = 0.9999, 0.98
 #: With ``t`` it follows the plan down to this share of the default tolerance, or to rounding.
 BELOW_TOL = 1e-3
-#: Without ``t``, a batch is reported at this many even times, up to the last row's arrival.
-BATCH_TIMES = 101
 
 
 def integrate(
@@ -82,20 +81,18 @@ def integrate(
     with differentiating(problem.x0.device), torch.no_grad(), line:
         dynamics = Dynamics(problem.current(), feedback)
         z = _read_start(dynamics, z0)
-        times = None if t is None else _read_times(t, z)
         sampler = Sampler(dynamics, z)
         stepper, start = choose_method(sampler, z, method, linear_solver, tolerances)
         _require_defined(problem, start)
         law = law.bind(start.V)
-        clock = (PlanClock if feedback.exact else IntegratedClock)(law, start.V)
-        goal = _goal(dynamics, clock, z, times, tol)
-        orbit = Orbit(sampler, stepper, clock, z, start, goal, tolerances.rtol)
-        callbacks += [line] if line else []
-        recorder = Recorder(sampler, clock, law, start.V, goal.enough, tolerances.rtol, callbacks)
-        _run(orbit, recorder, times, live=bool(callbacks))
-        measured = recorder.whole()
-        orbit.min_pl = torch.fmin(orbit.min_pl, measured.pl.amin(0))
-        return _path(dynamics.problem, measured, orbit, Verdict(orbit, measured, tol).result())
+        times = None if t is None else _read_times(t, law, start.V)
+        clock: FlowClock = PlanClock(law, start.V)
+        if not feedback.exact:
+            clock = IntegratedClock(law, start.V, sampler, tolerances.rtol)
+        orbit = Orbit(stepper, clock, z, start, _goal(dynamics, clock, z, times, tol))
+        measured = Recorder(orbit, [*callbacks, line] if line else callbacks).record(times)
+        end = Termination(orbit, measured, tol)
+        return _path(dynamics.problem, measured, end.min_pl, end.result())
 
 
 def _read_start(dynamics: Dynamics, z0: Tensor | None) -> Tensor:
@@ -113,16 +110,23 @@ def _read_start(dynamics: Dynamics, z0: Tensor | None) -> Tensor:
     return z.view(-1, z.shape[-1])
 
 
-def _read_times(t: Any, z: Tensor) -> Tensor:
+def _read_times(t: Any, law: Law, V0: Tensor) -> Tensor:
     needs = "It needs finite times >= 0 in rising order, such as torch.linspace(0, T, 101)."
     try:
-        times = torch.as_tensor(t, dtype=wide(z[:0]).dtype, device=z.device).detach()
+        given = from_array(t)
+        times = torch.as_tensor(given, dtype=V0.dtype, device=V0.device).detach().clone()
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"t is {t!r}. {needs}") from error
     if times.ndim != 1 or not len(times):
         raise ValueError(f"t has shape {tuple(times.shape)}. {needs}")
     if not (times.isfinite().all() and times[0] >= 0 and (times.diff() >= 0).all()):
         raise ValueError(f"t is {t!r}. {needs}")
+    # A last time that only its own rounding keeps from an arrival stands for that arrival.
+    typed = given if isinstance(given, Tensor) and given.is_floating_point() else times
+    latest = times[-1] * (1 + torch.finfo(typed.dtype).eps)
+    if (law.value(V0, latest) == 0).any():
+        arrivals = law.settling_time(V0)
+        times[-1] = times[-1].maximum(torch.where(arrivals <= latest, arrivals, 0.0).max())
     return times
 
 
@@ -136,7 +140,7 @@ def _require_defined(problem: Problem, start: Sample) -> None:
 
 
 def _goal(
-    dynamics: Dynamics, clock: Clock, z: Tensor, times: Tensor | None, tol: float | None
+    dynamics: Dynamics, clock: FlowClock, z: Tensor, times: Tensor | None, tol: float | None
 ) -> Goal:
     enough = default_tol(dynamics.problem, z) if tol is None else torch.full_like(clock.start, tol)
     if times is None:
@@ -147,34 +151,8 @@ def _goal(
     return Goal(clock.reading(times[-1:, None])[0], BELOW_TOL * floor, enough)
 
 
-def _run(orbit: Orbit, recorder: Recorder, times: Tensor | None, live: bool) -> None:
-    """Take the steps, and record the states: at once if ``live``, else together at the end."""
-    z, pieces = orbit.z, iter(orbit)
-    if times is None and orbit.sampler.problem.batched:
-        taken = list(pieces)
-        times, pieces = _shared_times(orbit.clock, taken), iter(taken)
-    collector = AtSteps(orbit.clock, z) if times is None else AtTimes(times, orbit.clock, z)
-    for piece in pieces:
-        collector.take(piece)
-        if live:
-            recorder.record(*collector.ready())
-    collector.finish(orbit.reading, orbit.z)
-    recorder.record(*collector.ready())
-
-
-def _shared_times(clock: Clock, pieces: Sequence[Piece]) -> Tensor:
-    ends = clock.start
-    for piece in pieces:
-        ends = torch.where(piece.rows, piece.reach, ends)
-    # The margin keeps the last row's arrival inside the times, whatever the rounding.
-    last = clock.time(ends).nan_to_num(0.0, 0.0).max() * (1 + 1e-9)
-    count = BATCH_TIMES if last > 0 else 1
-    return last * torch.linspace(0, 1, count, dtype=last.dtype, device=last.device)
-
-
-def _path(problem: Problem, measured: Measured, orbit: Orbit, result: Result) -> Path:
+def _path(problem: Problem, measured: Measured, min_pl: Tensor, result: Result) -> Path:
     t, z, V, plan, _, _ = measured
-    min_pl = orbit.min_pl
     if not problem.batched:
         z, V, plan, min_pl = z[:, 0], V[:, 0], plan[:, 0], min_pl[0]
     parts = [

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_olf.flow.dynamics import Dynamics, Evaluation, norm, wide
+from torch_olf.flow.dynamics import Dynamics, Evaluation, dot, norm, wide
 from torch_olf.linear.jacobian import Jacobian, probe, pull_back, tracked
 
 #: Up to this many further entries, copies of a point in the same pass give its matrix fastest.
@@ -20,6 +20,8 @@ COPY_ENTRIES = 2**14
 NUDGE_ULPS = 2
 #: Half precision has no digits to spare for margins, so only this share of its rounding counts.
 HALF_PRECISION, HALF_SHARE = 1e-4, 0.125
+#: The slope of V is lost in rounding where sqrt(V) is below this many times its noise.
+CLEAR_OF_NOISE = 1e3
 
 
 class Sample(NamedTuple):
@@ -40,6 +42,16 @@ class Sample(NamedTuple):
     slope: Tensor
     noise: Tensor
     matrices: Tensor | None = None
+
+    def end(self) -> Sample:
+        """Return the sample at the last state, without the first dimension."""
+        matrix = None if self.matrices is None else self.matrices[-1]
+        return Sample(self.V[-1], self.size[-1], self.drift[-1], self.slope[-1], self.noise, matrix)
+
+    def where(self, rows: Tensor, other: Sample) -> Sample:
+        """Return this sample of one state in the given rows, and ``other`` elsewhere."""
+        masks = rows, rows, rows.unsqueeze(-1), rows.unsqueeze(-1), rows
+        return Sample(*map(torch.where, masks, self[:-1], other[:-1]))
 
 
 class Sampler:
@@ -101,7 +113,11 @@ class Sampler:
         slope = drift if self.feedback.descends else at.scaled_gradient(graph=False)
         matrices = None
         if linearise is not None:
-            matrices = self._from_copies(drift, z, count + 1) if copies else self._dense(linearise)
+            matrices = (
+                self._from_copies(drift, z, count + 1)
+                if copies
+                else self.jacobian(linearise).dense()
+            )
             # They only steer an iteration, so a third derivative that does not exist is no fault.
             matrices = matrices.reshape(-1, rows, n, n).nan_to_num(0.0, 0.0, 0.0)
         V = at.V.detach().view(-1, rows)[: count + 1].clamp(min=0)
@@ -126,9 +142,24 @@ class Sampler:
         (lines,) = pull_back([drift], [z], [units], False)
         return lines[first:].view(-1, n, z[0].numel() // n, n).transpose(1, 2)
 
-    def _dense(self, points: Tensor) -> Tensor:
-        return self.jacobian(points).dense()
-
     def steepness(self, slope: Tensor) -> Tensor:
         """Return |∇V|² from a sample's slope."""
         return (wide(slope).square().sum(-1) / self.scale) / self.scale
+
+    def decay(self, sample: Sample) -> Tensor:
+        """Return the rate at which sqrt(V) falls in τ."""
+        if self.feedback.inverts:
+            return torch.ones_like(sample.V)
+        return dot(sample.slope, sample.drift) / (2 * self.scale * sample.V)
+
+    def constants(self, sample: Sample, met: Tensor | bool = True) -> tuple[Tensor, Tensor]:
+        """Return those on which the guarantee rests: |∇V|² / 2V, and ∇V·G / 2V if V may lead.
+
+        They are inf at the states that were not ``met``, and where they are lost in rounding.
+        """
+        unmet = ~(met & (sample.V.sqrt() > CLEAR_OF_NOISE * sample.noise))
+        pl = (self.steepness(sample.slope) / (2 * sample.V)).masked_fill(unmet, torch.inf)
+        if not self.feedback.leads:
+            return pl, torch.full_like(pl, torch.inf)
+        m = dot(sample.slope, sample.drift) / (2 * sample.V * self.scale**2)
+        return pl, m.masked_fill(unmet, torch.inf)

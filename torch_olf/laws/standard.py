@@ -216,7 +216,11 @@ class PrescribedTime(Law):
         return V * exp(self.mu / self.eps * where(t > self.T, self.T - t, 0.0))
 
     def _time_to(self, V0: Values, V: Values) -> Values:
-        decay = (log(V0) - log(V)) / self.mu
+        return self.time_of_decay(log(V0) - log(V))
+
+    def time_of_decay(self, e_folds: Values) -> Values:
+        """Return the time at which log(V0 / plan) is ``e_folds``, which no underflow hides."""
+        decay = e_folds / self.mu
         if not self.eps:
             return -self.T * expm1(-decay)
         until_T = at_most(decay, math.log1p(self.T / self.eps))

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import abc
 import math
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torch_olf.flow.collocation import Collocation
 from torch_olf.flow.dynamics import dot, norm
-from torch_olf.flow.method import Attempt, Request, Tolerances, scaled_size
+from torch_olf.flow.methods.base import Attempt, Method, Request, Tolerances, scaled_size
+from torch_olf.flow.methods.kinks import Kinks
 from torch_olf.flow.sampling import Sample, Sampler
 
 MAX_ITERATIONS = 10
@@ -24,32 +24,6 @@ RENEWAL_COST = 4
 HOPELESS = 30.0
 #: A step that took more iterations than this does not grow.
 EASY_ITERATIONS = 5
-
-
-class Equations(Protocol):
-    """The stage equations of one kind of orbit, with a way to solve their linearisation."""
-
-    grid: Collocation
-    #: dτ/du at the nodes, for the step that ``predict`` began.
-    pace: Tensor
-
-    def predict(self, request: Request, tolerance: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the step's length, which may be cut short, and a guess of the increments."""
-
-    def linearise(self, points: Tensor) -> Sample:
-        """Sample the stages, and renew the matrices there."""
-
-    def attainable(self, tolerance: Tensor, sample: Sample) -> Tensor:
-        """Return the tolerance, widened to what rounding does to the corrections."""
-
-    def correct(self, increments: Tensor, sample: Sample, tolerance: Tensor) -> Tensor:
-        """Return Newton's correction."""
-
-    def settle(self, increments: Tensor, sample: Sample) -> Sample:
-        """Return the sample with what the solved equations tell about it."""
-
-    def accept(self, rows: Tensor) -> None:
-        """Note that the last step stands in these rows."""
 
 
 class Convergence:
@@ -88,28 +62,49 @@ class Convergence:
         return 1.0 if self._iterations > EASY_ITERATIONS else math.inf
 
 
-class Implicit:
-    """Solves the stage equations of each step."""
+class Implicit(Method):
+    """Solves the stage equations of each step. A subclass states them, and their linearisation."""
 
-    exhausted = False
+    #: dτ/du at the nodes, for the step that ``predict`` began.
+    pace: Tensor
 
-    def __init__(self, sampler: Sampler, equations: Equations, tolerances: Tolerances) -> None:
-        self.sampler, self.equations, self.tolerances = sampler, equations, tolerances
-        self.grid, self.accept = equations.grid, equations.accept
+    def __init__(self, sampler: Sampler, tolerances: Tolerances, stages: int) -> None:
+        super().__init__(sampler, tolerances, stages)
+        self.kinks = Kinks(sampler.problem, self.grid.nodes)
+        self.middle = slice(stages // 2, stages // 2 + 1)
+
+    @abc.abstractmethod
+    def predict(self, request: Request, tolerance: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the step's length, which may be cut short, and a guess of the increments."""
+
+    @abc.abstractmethod
+    def linearise(self, points: Tensor) -> Sample:
+        """Sample the stages, and renew the matrices there."""
+
+    @abc.abstractmethod
+    def correct(self, increments: Tensor, sample: Sample, tolerance: Tensor) -> Tensor:
+        """Return Newton's correction."""
+
+    @abc.abstractmethod
+    def settle(self, increments: Tensor, sample: Sample) -> Sample:
+        """Return the sample with what the solved equations tell about it."""
+
+    def attainable(self, tolerance: Tensor, sample: Sample) -> Tensor:
+        """Return the tolerance, widened to what rounding does to the corrections."""
+        return tolerance
 
     def attempt(self, request: Request) -> Attempt:
-        z, start, equations = request.z, request.start, self.equations
-        tolerance = self._tolerance(z, z, start.V, start.slope, start.noise)
-        h, increments = equations.predict(request, tolerance)
+        z = request.z
+        tolerance = self._tolerance(z, z, request.start)
+        h, increments = self.predict(request, tolerance)
         rows = [Convergence(live) for live in request.live.tolist()]
         renew = True
         for _ in range(MAX_ITERATIONS):
             points = z + increments
-            sample = equations.linearise(points) if renew else self.sampler(points)
+            sample = self.linearise(points) if renew else self.sampler(points)
             if renew:
-                end = sample.V[-1], sample.slope[-1], sample.noise
-                tolerance = equations.attainable(self._tolerance(z, points[-1], *end), sample)
-            correction = equations.correct(increments, sample, tolerance)
+                tolerance = self.attainable(self._tolerance(z, points[-1], sample.end()), sample)
+            correction = self.correct(increments, sample, tolerance)
             if not all(row.working for row in rows):
                 idle = request.live.new_tensor([[not row.working] for row in rows])
                 correction = correction.masked_fill(idle, 0.0)
@@ -122,10 +117,10 @@ class Implicit:
             renew = any(wishes)
         V = (sample.V + change).clamp(min=0)
         size = sample.size * (V / sample.V).nan_to_num(1.0).sqrt()
-        sample = equations.settle(increments, sample._replace(V=V, size=size))
+        sample = self.settle(increments, sample._replace(V=V, size=size))
         solved = request.live.new_tensor([row.solved for row in rows])
         growth = h.new_tensor([row.growth for row in rows])
-        return Attempt(increments, sample, h, equations.pace, solved, tolerance, growth)
+        return Attempt(self.grid, increments, sample, h, self.pace, solved, tolerance, growth)
 
     def _facts(
         self, increments: Tensor, correction: Tensor, change: Tensor, sample: Sample, unit: Tensor
@@ -136,5 +131,5 @@ class Implicit:
         excess = (change.abs() - allowed).amax(0, keepdim=True)
         return torch.cat([scaled_size(torch.stack(vectors), unit), excess]).T.tolist()
 
-    def _tolerance(self, z: Tensor, end: Tensor, V: Tensor, slope: Tensor, noise: Tensor) -> Tensor:
-        return self.tolerances.allowed(z, end, V, norm(slope) / self.sampler.scale, noise)
+    def _tolerance(self, z: Tensor, end: Tensor, at: Sample) -> Tensor:
+        return self.tolerances.allowed(z, end, at.V, norm(at.slope) / self.sampler.scale, at.noise)

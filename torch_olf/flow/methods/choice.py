@@ -5,13 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_olf.flow.collocation import Collocation
-from torch_olf.flow.dynamics import DENSE_COPIES, wide
-from torch_olf.flow.explicit import Explicit, has_fixed_grid, torchdiffeq_methods
-from torch_olf.flow.homotopy import Homotopy
-from torch_olf.flow.implicit import Implicit
-from torch_olf.flow.method import Attempt, Method, Request, Tolerances
-from torch_olf.flow.radau import DenseRadau, KrylovRadau
+from torch_olf.flow.dynamics import DENSE_COPIES
+from torch_olf.flow.methods.base import Attempt, Method, Request, Tolerances
+from torch_olf.flow.methods.explicit import ADAPTIVE, FIXED_GRID, Explicit
+from torch_olf.flow.methods.homotopy import Homotopy
+from torch_olf.flow.methods.implicit import Implicit
+from torch_olf.flow.methods.radau import DenseRadau, KrylovRadau
 from torch_olf.flow.sampling import Sample, Sampler
 from torch_olf.laws.law import constant
 from torch_olf.linear.jacobian import require_dense
@@ -24,7 +23,7 @@ RTOL_LOW_ORDER = 1e-4
 LOW_ORDER = ("adaptive_heun", "fehlberg2", "bosh3")
 #: Stages of a step. Small problems are bound by dispatch, so many cost about as much as one.
 #: Otherwise fewer are better, and also in float32, whose rounding grows with their square.
-MANY_STAGES, FEW_STAGES, KRYLOV_STAGES, EXPLICIT_STAGES = 20, 10, 6, 12
+MANY_STAGES, FEW_STAGES, KRYLOV_STAGES = 20, 10, 6
 #: A state with more entries than this, over all rows, is no longer bound by dispatch.
 DISPATCH_ENTRIES = 1000
 #: A flow is stiff when the rates of its modes differ by more than this factor,
@@ -37,11 +36,11 @@ TIGHT_RTOL = 1e-7
 
 def check_method(name: object) -> None:
     """Raise unless ``name`` is a valid ``method``."""
-    if name in ("auto", "implicit") or (isinstance(name, str) and name in torchdiffeq_methods()):
+    if name in ("auto", "implicit", *ADAPTIVE, *FIXED_GRID):
         return
     raise ValueError(
         f'method is {name!r}. It must be "auto", "implicit", or a method of torchdiffeq: '
-        f"{', '.join(torchdiffeq_methods())}."
+        f"{', '.join(ADAPTIVE + FIXED_GRID)}."
     )
 
 
@@ -54,7 +53,7 @@ def choose_tolerances(
         rtol = RTOL_LOW_ORDER if name in LOW_ORDER else rtol
     rtol = constant("integrate", "rtol", rtol, 0, 1)
     atol = ATOL_SHARE * rtol if atol is None else constant("integrate", "atol", atol, closed=True)
-    if name not in ("auto", "implicit") and has_fixed_grid(name):
+    if name in FIXED_GRID:
         rtol, atol = max(rtol, RTOL_LOW_ORDER), max(atol, 0.1 * RTOL_LOW_ORDER)
     return Tolerances(rtol, atol, precision)
 
@@ -68,15 +67,12 @@ def choose_method(
     if dense:
         require_dense(DENSE_COPIES * z.numel() * z.shape[-1])
     implicit = name in ("auto", "implicit")
-    sample = sampler(z[None], z[None] if dense and implicit else None)
-    start = Sample(sample.V[0], sample.size[0], sample.drift[0], sample.slope[0], sample.noise)
-    matrix = None if sample.matrices is None else sample.matrices[0]
-    if name == "implicit" or (name == "auto" and _is_stiff(sampler, matrix, tolerances)):
-        return _implicit(sampler, z, matrix, tolerances), start
-    grid = _grid(EXPLICIT_STAGES, z)
+    start = sampler(z[None], z[None] if dense and implicit else None).end()
+    if name == "implicit" or (name == "auto" and _is_stiff(sampler, start.matrices, tolerances)):
+        return _implicit(sampler, z, start.matrices, tolerances), start
     if name == "auto":
-        return Switching(Explicit(sampler, grid, tolerances, "dopri5", dense), dense), start
-    return Explicit(sampler, grid, tolerances, name, dense), start
+        return StiffnessSwitch(sampler, tolerances, dense), start
+    return Explicit(sampler, tolerances, name, dense), start
 
 
 def _is_stiff(sampler: Sampler, matrix: Tensor | None, tolerances: Tolerances) -> bool:
@@ -96,40 +92,28 @@ def _implicit(
 ) -> Implicit:
     cheap = sampler.dynamics.vectorised and z.numel() <= DISPATCH_ENTRIES
     stages = MANY_STAGES if cheap and z.dtype == torch.float64 else FEW_STAGES
-    grid = _grid(KRYLOV_STAGES if matrix is None else stages, z)
+    stages = KRYLOV_STAGES if matrix is None else stages
     if sampler.feedback.inverts:
-        return Implicit(sampler, Homotopy(sampler, grid, matrix), tolerances)
+        return Homotopy(sampler, tolerances, stages, matrix)
     if matrix is None:
-        return Implicit(sampler, KrylovRadau(sampler, grid, z), tolerances)
-    return Implicit(sampler, DenseRadau(sampler, grid, z, matrix), tolerances)
+        return KrylovRadau(sampler, tolerances, stages)
+    return DenseRadau(sampler, tolerances, stages, matrix)
 
 
-def _grid(stages: int, z: Tensor) -> Collocation:
-    return Collocation(stages, wide(z[:0]).dtype, z.device)
-
-
-class Switching:
+class StiffnessSwitch(Method):
     """Uses dopri5 until one step of it is too much work, and the implicit method from then on."""
 
-    exhausted = False
-
-    def __init__(self, explicit: Explicit, dense: bool) -> None:
-        explicit.step_limit = STIFF_EVALUATIONS
-        self._method: Method = explicit
-        self._explicit, self._dense = explicit, dense
-
-    @property
-    def grid(self) -> Collocation:
-        return self._method.grid
+    def __init__(self, sampler: Sampler, tolerances: Tolerances, dense: bool) -> None:
+        self.sampler, self.tolerances, self._dense = sampler, tolerances, dense
+        self._explicit = Explicit(sampler, tolerances, "dopri5", dense, STIFF_EVALUATIONS)
+        self._method: Method = self._explicit
 
     def attempt(self, request: Request) -> Attempt:
-        attempt, explicit = self._method.attempt(request), self._explicit
-        if self._method is not explicit or explicit.evaluations <= STIFF_EVALUATIONS:
+        attempt, z = self._method.attempt(request), request.z
+        if not self._method.explicit or self._explicit.evaluations <= STIFF_EVALUATIONS:
             return attempt
-        sampler, z = explicit.sampler, request.z
-        matrices = sampler(z[None], z[None]).matrices if self._dense else None
-        matrix = None if matrices is None else matrices[0]
-        self._method = _implicit(sampler, z, matrix, explicit.tolerances)
+        matrix = self.sampler(z[None], z[None]).end().matrices if self._dense else None
+        self._method = _implicit(self.sampler, z, matrix, self.tolerances)
         return self._method.attempt(request)
 
     def accept(self, rows: Tensor) -> None:

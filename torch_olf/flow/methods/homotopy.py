@@ -5,10 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_olf.flow.collocation import Collocation
 from torch_olf.flow.dynamics import solve_by_products
-from torch_olf.flow.kinks import Kinks
-from torch_olf.flow.method import ROUNDING_MARGIN, Request, straight_pace
+from torch_olf.flow.methods.base import ROUNDING_MARGIN, Request, Tolerances, straight_pace
+from torch_olf.flow.methods.implicit import Implicit
 from torch_olf.flow.sampling import Sample, Sampler
 from torch_olf.linear.jacobian import probe
 
@@ -23,17 +22,16 @@ FINE_PRECISION, MAX_WIDENING = 1e-10, 1e3
 STAGEWISE_ENTRIES = 2**14
 
 
-class Homotopy:
+class Homotopy(Implicit):
     """Predicts along the tangent and corrects each stage by itself; r is linear in u."""
 
-    pace: Tensor
-
-    def __init__(self, sampler: Sampler, grid: Collocation, matrix: Tensor | None) -> None:
-        self.sampler, self.grid = sampler, grid
-        self._kinks = Kinks(sampler.problem, grid.nodes)
+    def __init__(
+        self, sampler: Sampler, tolerances: Tolerances, stages: int, matrix: Tensor | None
+    ) -> None:
+        super().__init__(sampler, tolerances, stages)
         self._retrying = False
         self._start = self._latest = matrix
-        self._stagewise = matrix is None or grid.stages * matrix.numel() <= STAGEWISE_ENTRIES
+        self._stagewise = matrix is None or stages * matrix.numel() <= STAGEWISE_ENTRIES
 
     def predict(self, request: Request, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         h, drift = request.h.clamp(max=MAX_FALL), request.start.drift
@@ -45,10 +43,10 @@ class Homotopy:
         else:
             self._factors = torch.linalg.lu_factor_ex(self._start)[:2]
         tangent = self._solve(-drift[None])
-        if self._kinks.present:
-            falls = -torch.expm1(-self._kinks.shares * h).to(drift.dtype)
-            moves = falls.unsqueeze(-1) * tangent[..., self._kinks.entries]
-            h = h * self._kinks.share(request.z, moves, tolerance)
+        if self.kinks.present:
+            falls = -torch.expm1(-self.kinks.shares * h).to(drift.dtype)
+            moves = falls.unsqueeze(-1) * tangent[..., self.kinks.entries]
+            h = h * self.kinks.share(request.z, moves, tolerance)
         fall, self.pace = straight_pace(self.grid, h, 1.0)
         fall = fall[1:].to(drift.dtype).unsqueeze(-1)
         self._targets = (1 - fall) * drift
@@ -58,8 +56,7 @@ class Homotopy:
         if self._start is None:
             self._jacobian = self.sampler.jacobian(points)
             return self.sampler(points)
-        middle = points[self.grid.stages // 2].unsqueeze(0)
-        sample = self.sampler(points, points if self._stagewise else middle)
+        sample = self.sampler(points, points if self._stagewise else points[self.middle])
         assert sample.matrices is not None
         self._latest = sample.matrices[-1]
         self._factors = torch.linalg.lu_factor_ex(sample.matrices.squeeze(0))[:2]

@@ -1,4 +1,4 @@
-"""The status of a finished flow, and the message that explains it."""
+"""The termination test: the status of a finished flow, and the message that explains it."""
 
 from __future__ import annotations
 
@@ -12,9 +12,8 @@ from torch import Tensor
 
 from torch_olf.flow import diagnosis, masking
 from torch_olf.flow.dynamics import wide
-from torch_olf.flow.explicit import Explicit
 from torch_olf.flow.orbit import NOISE_FLOOR, Orbit
-from torch_olf.flow.recording import SCHEDULE_RTOL, Measured, on_schedule
+from torch_olf.flow.output import SCHEDULE_RTOL, Measured, on_schedule
 from torch_olf.flow.scales import scales_at
 from torch_olf.linear.rowwise import length
 from torch_olf.problems.curvature import improvable
@@ -38,14 +37,15 @@ class Outcome(NamedTuple):
     warns: bool = True
 
 
-class Verdict:
+class Termination:
     """Judges each row of a run. ``tol`` is the user's, or ``None`` for the default."""
 
     def __init__(self, orbit: Orbit, path: Measured, tol: float | None) -> None:
         self.orbit, self.path, self._tol = orbit, path, tol
         self.dynamics, self.problem = orbit.sampler.dynamics, orbit.sampler.problem
-        self.rounding = ROUNDING * orbit.here.noise
-        self.enough, self.stuck = orbit.goal.enough, orbit.stalled | (orbit.here.V == 0)
+        self.min_pl = torch.fmin(orbit.min_pl, path.pl.amin(0))
+        self.rounding = ROUNDING * orbit.position.sample.noise
+        self.enough, self.stuck = orbit.goal.enough, orbit.stalled | (orbit.position.sample.V == 0)
         if tol is None:
             eased = torch.where(self.stuck, ACCEPTABLE * self.enough, self.enough)
             self.enough = torch.maximum(eased, self.rounding)
@@ -63,7 +63,7 @@ class Verdict:
         """Return the result, and warn once if any row deserves it."""
         outcomes = [self._outcome(row) for row in range(len(self.size))]
         flagged = [row for row, outcome in enumerate(outcomes) if outcome.warns]
-        batched, steps = self.problem.batched, self.orbit.steps
+        batched, steps = self.problem.batched, self.orbit.position.steps
         if flagged:
             status, message, _ = outcomes[flagged[0]]
             where = f" in {len(flagged)} of {len(outcomes)} rows. Row {flagged[0]}" * batched
@@ -90,7 +90,7 @@ class Verdict:
         if orbit.live[row]:
             remedy = (
                 'The flow is too stiff for this method: use method="implicit".'
-                if isinstance(orbit.method, Explicit)
+                if orbit.method.explicit
                 else "The flow creeps along a valley of V, or has many kinks: use looser rtol and "
                 "atol, a larger eps, another feedback, or olf.solve."
             )
@@ -153,11 +153,11 @@ class Verdict:
             )
         if self.orbit.clock_failed[row]:
             cause = "The time cannot be integrated further, as at a pole or a pause of the law"
-        elif self.dynamics.custom is not None and self.orbit.here.V[row] == 0:
+        elif self.dynamics.custom is not None and self.orbit.position.sample.V[row] == 0:
             cause = "lyapunov must be zero at the solutions only, and it has reached 0 here"
         else:
-            cause = self.dynamics.feedback.breakdown.format(min_pl=self.orbit.min_pl[row])
-        if isinstance(self.orbit.method, Explicit):
+            cause = self.dynamics.feedback.breakdown.format(min_pl=self.min_pl[row])
+        if self.orbit.method.explicit:
             cause += '. The flow may also be too stiff for this method: try method="implicit"'
         return Outcome(
             Status.STALLED,

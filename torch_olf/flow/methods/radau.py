@@ -5,10 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_olf.flow.collocation import Collocation
 from torch_olf.flow.dynamics import krylov_limit, norm
-from torch_olf.flow.kinks import Kinks
-from torch_olf.flow.method import Request
+from torch_olf.flow.methods.base import Request, Tolerances
+from torch_olf.flow.methods.implicit import Implicit
 from torch_olf.flow.sampling import Sample, Sampler
 from torch_olf.linear.shifted import Spectrum, coupled_solver, solve_shifted
 
@@ -24,22 +23,12 @@ KRYLOV_SHARE, KRYLOV_RTOL = 0.05, 1e-5
 MAX_GRADE = 5.0
 
 
-class Radau:
+class Radau(Implicit):
     """What the dense and the matrix-free equations share."""
-
-    pace: Tensor
-
-    def __init__(self, sampler: Sampler, grid: Collocation) -> None:
-        self.sampler, self.grid = sampler, grid
-        self._kinks = Kinks(sampler.problem, grid.nodes)
-        self._middle = slice(grid.stages // 2, grid.stages // 2 + 1)
 
     def _velocity(self, increments: Tensor) -> Tensor:
         slopes = self.grid.apply(self.grid.stage_derivative, increments)
         return slopes / self.pace[1:].to(slopes.dtype).unsqueeze(-1)
-
-    def attainable(self, tolerance: Tensor, sample: Sample) -> Tensor:
-        return tolerance
 
     def settle(self, increments: Tensor, sample: Sample) -> Sample:
         # Unlike the G that was measured, this one is free of the stiff modes' iteration error.
@@ -55,15 +44,17 @@ class DenseRadau(Radau):
     decaying modes is smoother in log τ than in τ, which allows several times longer steps.
     """
 
-    def __init__(self, sampler: Sampler, grid: Collocation, z: Tensor, matrix: Tensor) -> None:
-        super().__init__(sampler, grid)
-        rows, n = z.shape
-        self._small = grid.stages * n * rows ** (1 / 3) <= COUPLED_UNKNOWNS
+    def __init__(
+        self, sampler: Sampler, tolerances: Tolerances, stages: int, matrix: Tensor
+    ) -> None:
+        super().__init__(sampler, tolerances, stages)
+        rows, n, _ = matrix.shape
+        self._small = stages * n * rows ** (1 / 3) <= COUPLED_UNKNOWNS
         self._start = self._latest = matrix
         self._modes = matrix, Spectrum(matrix, sampler.symmetric)
         #: Whether ∇G has been the same everywhere so far, as it is for a quadratic.
-        self._constant = not self._kinks.present
-        self._chosen, self._spread = grid.thinned(MATRICES_PER_STEP)
+        self._constant = not self.kinks.present
+        self._chosen, self._spread = self.grid.thinned(MATRICES_PER_STEP)
 
     def _spectrum(self, matrix: Tensor) -> Spectrum:
         if matrix is not self._modes[0] and not self._constant:
@@ -72,9 +63,9 @@ class DenseRadau(Radau):
 
     def predict(self, request: Request, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         h, drift, spectrum = request.h, request.start.drift, self._spectrum(self._start)
-        if self._kinks.present:
-            moves = spectrum.relax(drift, self._kinks.shares * h, self._kinks.entries)
-            h = h * self._kinks.share(request.z, moves, tolerance)
+        if self.kinks.present:
+            moves = spectrum.relax(drift, self.kinks.shares * h, self.kinks.entries)
+            h = h * self.kinks.share(request.z, moves, tolerance)
         grade = torch.log1p(h / request.age).clamp(1e-8, MAX_GRADE)
         rise, unit = torch.expm1(grade * self.grid.nodes.unsqueeze(-1)), h / torch.expm1(grade)
         self.pace = unit * grade * (rise + 1)
@@ -83,7 +74,7 @@ class DenseRadau(Radau):
 
     def linearise(self, points: Tensor) -> Sample:
         coupled = self._small and not self._constant
-        sample = self.sampler(points, points[self._chosen if coupled else self._middle])
+        sample = self.sampler(points, points[self._chosen if coupled else self.middle])
         assert sample.matrices is not None
         self._latest = sample.matrices[-1]
         if coupled:
@@ -107,9 +98,10 @@ class DenseRadau(Radau):
 class KrylovRadau(Radau):
     """Solves with products alone. D is diagonalised, which leaves one shifted system per pair."""
 
-    def __init__(self, sampler: Sampler, grid: Collocation, z: Tensor) -> None:
-        super().__init__(sampler, grid)
-        shifts, vectors = torch.linalg.eig(grid.stage_derivative.cpu())
+    def __init__(self, sampler: Sampler, tolerances: Tolerances, stages: int) -> None:
+        super().__init__(sampler, tolerances, stages)
+        z = sampler.problem.x0
+        shifts, vectors = torch.linalg.eig(self.grid.stage_derivative.cpu())
         upper = shifts.imag > 0  # The stage count is even, so all shifts come in conjugate pairs.
         tables = shifts[upper], 2 * vectors[:, upper], torch.linalg.inv(vectors)[upper]
         dtype = torch.promote_types(z.dtype, torch.complex64)
@@ -121,10 +113,10 @@ class KrylovRadau(Radau):
         self._record(request.z[None])
         grid, h = self.grid, request.h
         increments = self._solve(-request.start.drift.expand(grid.stages, -1, -1), tolerance)
-        if not self._kinks.present:
+        if not self.kinks.present:
             return h, increments
-        moves = grid.at(self._kinks.shares, increments[..., self._kinks.entries])
-        share = self._kinks.share(request.z, moves, tolerance)
+        moves = grid.at(self.kinks.shares, increments[..., self.kinks.entries])
+        share = self.kinks.share(request.z, moves, tolerance)
         self.pace = self.pace * share
         return h * share, grid.at(grid.nodes[1:, None] * share, increments)
 
@@ -132,7 +124,7 @@ class KrylovRadau(Radau):
         self._jacobian = self.sampler.jacobian(point.expand(self.grid.stages, -1, -1).clone())
 
     def linearise(self, points: Tensor) -> Sample:
-        self._record(points[self._middle])
+        self._record(points[self.middle])
         return self.sampler(points)
 
     def correct(self, increments: Tensor, sample: Sample, tolerance: Tensor) -> Tensor:
@@ -147,6 +139,3 @@ class KrylovRadau(Radau):
         rtol = (enough / norm(b.abs())).nan_to_num(1.0).clamp(KRYLOV_RTOL, 0.1)
         x = solve_shifted(self._jacobian, shifts, b, rtol.to(residual.dtype), krylov_limit(b))
         return self.grid.apply(self._out, x).real
-
-    def accept(self, rows: Tensor) -> None:
-        """Keep nothing: each step records its own products."""

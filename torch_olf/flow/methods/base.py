@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+import abc
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_olf.flow.collocation import Collocation
 from torch_olf.flow.dynamics import norm, wide
-from torch_olf.flow.sampling import Sample
+from torch_olf.flow.methods.collocation import Collocation
+from torch_olf.flow.sampling import Sample, Sampler
 
 #: The error also stays below this share of the way that is left, or V would lose its meaning.
 SHARE_OF_DISTANCE = 1e-4
@@ -39,6 +40,7 @@ class Attempt(NamedTuple):
     """A step that was tried, as a polynomial in u from 0 to 1.
 
     Attributes:
+        grid: The nodes.
         increments: z minus the start, at the stages.
         sample: What was measured there.
         h: The length that was tried, which may be less than was asked.
@@ -49,6 +51,7 @@ class Attempt(NamedTuple):
         weight: For how many attempts the step counts if it is accepted and V does not fall.
     """
 
+    grid: Collocation
     increments: Tensor
     sample: Sample
     h: Tensor
@@ -57,24 +60,6 @@ class Attempt(NamedTuple):
     tolerance: Tensor
     growth: Tensor | float
     weight: int = 1
-
-
-class Method(Protocol):
-    """A way to find the stages of a step."""
-
-    @property
-    def grid(self) -> Collocation:
-        """The nodes of the last attempt."""
-
-    def attempt(self, request: Request) -> Attempt:
-        """Try the step."""
-
-    def accept(self, rows: Tensor) -> None:
-        """Note that the last attempt stands in these rows."""
-
-    @property
-    def exhausted(self) -> bool:
-        """Whether the method has used up its work."""
 
 
 class Tolerances(NamedTuple):
@@ -94,6 +79,26 @@ class Tolerances(NamedTuple):
         asked = torch.fmin(self.atol + self.rtol * magnitude, left)
         rounding = ROUNDING_MARGIN * self.precision * magnitude + blur
         return torch.maximum(asked, rounding).clamp(min=torch.finfo(z.dtype).tiny)
+
+
+class Method(abc.ABC):
+    """A way to find the stages of a step."""
+
+    #: Whether stiffness can be what stops the method.
+    explicit = False
+    #: Whether the method has used up its work.
+    exhausted = False
+
+    def __init__(self, sampler: Sampler, tolerances: Tolerances, stages: int) -> None:
+        self.sampler, self.tolerances = sampler, tolerances
+        self.grid = Collocation(stages, sampler.scale.dtype, sampler.scale.device)
+
+    @abc.abstractmethod
+    def attempt(self, request: Request) -> Attempt:
+        """Try the step."""
+
+    def accept(self, rows: Tensor) -> None:  # noqa: B027 (a method need not keep anything)
+        """Note that the last attempt stands in these rows."""
 
 
 def scaled_size(values: Tensor, tolerance: Tensor | float) -> Tensor:

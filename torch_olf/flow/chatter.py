@@ -18,7 +18,7 @@ REVERSALS, ASKED = 24, 5.0
 TIME_ULPS = 16
 
 
-class Rest:
+class ChatterWatch:
     """Watches the calls of a field for chatter.
 
     A finite-time field keeps its speed up to the solution, so a solver overshoots, turns around,
@@ -31,8 +31,8 @@ class Rest:
         self._previous: Tensor | None = None
 
     @torch.no_grad()
-    def holds(self, t: Tensor, z: Tensor, V: Tensor, gain: Tensor, step: Tensor) -> Tensor:
-        """Return, per state, whether the field u = -gain·step is at rest."""
+    def update(self, t: Tensor, z: Tensor, V: Tensor, gain: Tensor, step: Tensor) -> Tensor:
+        """Note a call, and return, per state, whether the field u = -gain·step is at rest."""
         size = norm(z) + self._start_size
         near = norm(step) <= NEAR * size + NEAR_FLOOR
         if not near.any():

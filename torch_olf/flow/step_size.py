@@ -1,0 +1,60 @@
+"""The step-size rule: the error of a step, and the length of the next."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_olf.flow.methods.base import Attempt, scaled_size
+
+#: The accuracy of sqrt(V) between the stages, relative to its value at the step's end.
+LEVEL_RTOL = 1e-4
+#: Steps aim at this error, grow by at most this factor, and shrink by this one when rejected.
+TARGET_ERROR, MAX_GROWTH, SHRINK = 0.5, 5.0, 0.4
+#: The error of long steps grows with no higher power of their length than this.
+MAX_ORDER = 12
+#: Per stage, the power of the age's growth by which steps grow besides.
+AGE_POWER = 0.025
+#: A step aims at most this factor beyond the goal, and at most this many e-folds of sqrt(V) down.
+OVERSHOOT, MAX_FALL = 1.3, 14.0
+#: After a step that ended ahead of a kink: the next length and the age, as shares of that step.
+KINK_LENGTH, KINK_AGE = 2.0, 0.3
+
+
+def local_error(attempt: Attempt, roots: Tensor, blur: Tensor, may_rise: bool) -> Tensor:
+    """Return a step's error in tolerances, from sqrt(V) at the nodes and its relative rounding."""
+    error = scaled_size(attempt.grid.tail(attempt.increments), attempt.tolerance)
+    if not may_rise:
+        error = error.masked_fill(roots[-1] > roots[0] * (1 + LEVEL_RTOL + blur), math.inf)
+    # Where V changes little, a resolved state resolves it too, unless V is all rounding.
+    rough = attempt.grid.tail(roots[1:] - roots[0]).abs() / (roots[-1] * (LEVEL_RTOL + blur))
+    return torch.fmax(error, rough * (roots[0] > 2 * roots[-1]))
+
+
+class StepSize:
+    """Each row's next length ``h``, and its ``age``: the τ since the orbit changed abruptly.
+
+    ``decay`` is the rate at which sqrt(V) now falls in τ.
+    """
+
+    def __init__(self, decay: Tensor) -> None:
+        # The first step is a few times the one in which V would reach 0 at its present slope.
+        self.age = (0.5 / decay).nan_to_num(1.0, 1.0)
+        self.h = 4 * self.age
+
+    def shorten(self, left: Tensor, decay: Tensor) -> None:
+        """End the step a little beyond the goal, at which the share ``left`` of sqrt(V) remains."""
+        self.h = torch.fmin(self.h, (1 - OVERSHOOT * left.log()).clamp(1, MAX_FALL) / decay)
+
+    def adapt(
+        self, attempt: Attempt, error: Tensor, accepted: Tensor, cut: Tensor, live: Tensor
+    ) -> None:
+        """Choose the next step. It also grows with the age, since the orbit gets smoother."""
+        h, stages = attempt.h, attempt.grid.stages
+        growth = (TARGET_ERROR / error).pow(1 / min(stages, MAX_ORDER)).clamp(max=MAX_GROWTH)
+        ageing = (1 + h / self.age).pow(AGE_POWER * stages).clamp(max=MAX_GROWTH)
+        growth = (growth * ageing).clamp(max=attempt.growth).masked_fill(cut, KINK_LENGTH)
+        self.h = torch.where(live, h * torch.where(accepted, growth, SHRINK), self.h)
+        self.age = torch.where(accepted, torch.where(cut, KINK_AGE * h, self.age + h), self.age)

@@ -58,7 +58,7 @@ class OLFAdam(MinibatchOptimizer):
             raise ValueError("floor got None. OLFAdam needs a finite number: the loss to aim for.")
         defaults = {"lr": 1.0 if lr is None else lr, "betas": betas, "weight_decay": weight_decay}
         super().__init__(params, law, defaults, floor=floor, dt=dt, callback=callback)
-        self._memory["descent"] = descent.new_memory(estimate=lr is None)
+        self._memory = {"descent": descent.new_memory(estimate=lr is None)}
         self._memory["game"] = game.new_memory(estimate=lr is None)
         self._memory["constraints"] = controller.new_memory()
 

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -17,7 +16,7 @@ from torch.optim.optimizer import ParamsT
 from torch_olf.laws import Law
 from torch_olf.monitor.reporting import is_reporter
 from torch_olf.monitor.snapshot import Callback, Snapshot, as_callbacks
-from torch_olf.optim import checkpoint, groups
+from torch_olf.optim import checkpoint, groups, schema
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.ledger import Ledger
 from torch_olf.results import ConvergenceWarning
@@ -27,8 +26,7 @@ class LawOptimizer(torch.optim.Optimizer):
     """An optimizer that follows a law.
 
     A subclass keeps what belongs to one parameter in ``state``, and the rest of its run in
-    ``_memory``, as plain data: numbers, strings, tensors, and lists, tuples and dicts of them.
-    Both are saved, and come back in the dtypes that they had.
+    ``_memory``. ``checkpoint`` says how both are saved.
 
     Attributes:
         snapshot: How the run stood after the latest step; None before the first.
@@ -37,7 +35,8 @@ class LawOptimizer(torch.optim.Optimizer):
     #: The name under which checkpoints are written, which a user's subclass inherits.
     _kind: ClassVar[str]
     #: What a copy takes over. The rest of ``__dict__`` is put there by schedulers and wrappers.
-    _copied: ClassVar[tuple[str, ...]] = ("floor", "snapshot", "_clock", "_memory", "_warned")
+    _copied: ClassVar[tuple[str, ...]] = ("floor", "snapshot", "_clock", "_warned")
+    _memory: Any
 
     def __init__(
         self,
@@ -56,7 +55,6 @@ class LawOptimizer(torch.optim.Optimizer):
         self._clock = Clock(law, dt)
         self._callbacks = as_callbacks(callback)
         self._ledger = Ledger()
-        self._memory: dict[str, Any] = {}
         self._warned: list[str] = []
         super().__init__(params, {**groups.DEFAULTS, **defaults})
 
@@ -88,7 +86,6 @@ class LawOptimizer(torch.optim.Optimizer):
         accepted: dict[str, Any] = {}
 
         def check(_: object, saved: dict[str, Any]) -> dict[str, Any]:
-            checkpoint.check(saved, self._kind, self.param_groups)
             accepted.update(self._read(saved))
             # torch would cast the state to each parameter's dtype.
             return {**saved, "state": {}}
@@ -107,7 +104,14 @@ class LawOptimizer(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         # Callbacks hold files and closures. Like torch's hooks, they are not pickled.
         own = {name: getattr(self, name) for name in self._copied}
-        return {**super().__getstate__(), **own, "_callbacks": [], "_ledger": Ledger()}
+        return {**super().__getstate__(), **own, "_memory": schema.plain(self._memory)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_memory" in state:  # torch also calls this to load a state_dict.
+            self._callbacks, self._ledger = [], Ledger()
+            saved, warned = state["_memory"], state["_warned"]
+            self._memory = checkpoint.read_memory(saved, self._kind, self.param_groups, warned)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> LawOptimizer:
         twin = memo[id(self)] = type(self).__new__(type(self))
@@ -135,30 +139,36 @@ class LawOptimizer(torch.optim.Optimizer):
             for callback in self._callbacks:
                 callback(snapshot)
 
+    def _announce(self, snapshot: Snapshot, notes: Mapping[str, str]) -> None:
+        """Tell of a step that is whole. Its callbacks, and its warnings, may well raise."""
+        self._report(snapshot)
+        for topic, message in notes.items():
+            self._warn_once(topic, message)
+
     def _save(self, state_dict: dict[str, Any]) -> None:
-        state_dict[checkpoint.KEY] = {
-            **checkpoint.header(self._kind, self.param_groups),
-            "steps": self._clock.steps,
-            "V0": self._clock.V0,
-            "warned": list(self._warned),
-            "snapshot": None if self.snapshot is None else dataclasses.asdict(self.snapshot),
-            "memory": checkpoint.copied(self._memory),
-        }
+        clock, shapes = self._clock, checkpoint.shapes(self.param_groups)
+        run = checkpoint.SavedRun(
+            self._kind, shapes, clock.steps, clock.V0, self._warned, self.snapshot, self._memory
+        )
+        state_dict[checkpoint.KEY] = schema.plain(run)
 
     def _read(self, state_dict: dict[str, Any]) -> dict[str, Any]:
         """Return the attributes that a checkpoint describes, without touching the optimizer."""
-        saved = state_dict[checkpoint.KEY]
+        run = checkpoint.read(state_dict, self._kind, self.param_groups)
         ids = (i for group in state_dict["param_groups"] for i in group["params"])
         parameters = dict(zip(ids, self._parameters(), strict=True))
         clock = copy.copy(self._clock)
-        clock.restore(saved["steps"], saved["V0"])
+        clock.restore(run.steps, run.V0)
         return {
             "state": {
-                parameters[i]: checkpoint.copied(state, parameters[i].device)
+                parameters[i]: {
+                    k: v.to(parameters[i].device, copy=True) if torch.is_tensor(v) else v
+                    for k, v in state.items()
+                }
                 for i, state in state_dict["state"].items()
             },
-            "snapshot": None if saved["snapshot"] is None else Snapshot(**saved["snapshot"]),
+            "snapshot": run.snapshot,
             "_clock": clock,
-            "_memory": checkpoint.copied(saved["memory"], next(self._parameters()).device),
-            "_warned": list(saved["warned"]),
+            "_memory": run.memory,
+            "_warned": run.warned,
         }

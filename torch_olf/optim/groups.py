@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -34,6 +35,14 @@ def check_group(group: Group) -> None:
 def is_game(groups: Sequence[Group]) -> bool:
     """Return whether any group is an adversary or names its player."""
     return any(group["maximize"] or group["player"] is not None for group in groups)
+
+
+def precision_of(groups: Sequence[Group]) -> Tensor:
+    """Return an empty tensor with the device and the real dtype of what all parameters share."""
+    held = [p for group in groups for p in group["params"]]
+    held = [p for p in held if p.requires_grad and p.numel()] or held
+    dtype = functools.reduce(torch.promote_types, {p.dtype for p in held}, torch.float32)
+    return torch.empty(0, dtype=dtype.to_real(), device=held[0].device if held else None)
 
 
 def check_players(groups: Sequence[Group], names: Sequence[str | None]) -> None:

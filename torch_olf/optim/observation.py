@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torch_olf.optim import distributed
 
-#: A constraint's kind, "ineq" or "eq", and its name, which is None for a bare tensor.
+K = TypeVar("K")
+T = TypeVar("T")
+
+KINDS = ("ineq", "eq")
+#: A constraint's kind, and its name, which is None for a bare tensor.
 Key = tuple[str, str | None]
 #: What an extra backward pass measures: the objective (None), or one part of a constraint.
 Target = tuple[Key, int] | None
@@ -99,6 +103,11 @@ def describe(key: Key) -> str:
     return kind if name is None else f'{kind}["{name}"]'
 
 
+def values_of(constraint: Tensor | Indexed) -> Tensor:
+    """Return the values that were observed."""
+    return constraint.values if isinstance(constraint, Indexed) else constraint
+
+
 def whole_shape(constraint: Tensor | Indexed) -> tuple[int, ...]:
     """Return the shape of a constraint's multiplier."""
     if isinstance(constraint, Indexed):
@@ -113,7 +122,7 @@ def parse(loss: Any, ineq: Any = None, eq: Any = None) -> Observation:
         raise ValueError("observe got an empty dict. It needs a loss, or one loss per player.")
     losses = {name: _scalar(value, name) for name, value in named.items()}
     constraints: dict[Key, Tensor | Indexed] = {}
-    for kind, given in (("ineq", ineq), ("eq", eq)):
+    for kind, given in zip(KINDS, (ineq, eq), strict=True):
         if given is None:
             continue
         for name, value in (given if isinstance(given, Mapping) else {None: given}).items():
@@ -125,6 +134,8 @@ def parse(loss: Any, ineq: Any = None, eq: Any = None) -> Observation:
             if not isinstance(name, str | int | None):
                 raise TypeError(f"{kind} has the key {name!r}. A constraint's name is a string.")
             constraints[kind, name] = value  # type: ignore[index]
+    for key, constraint in constraints.items():
+        _require_real(values_of(constraint), describe(key))
     return Observation(losses, constraints)
 
 
@@ -140,19 +151,44 @@ def check_shapes(observation: Observation, known: Mapping[Key, Sequence[int]]) -
             )
 
 
+def grouped(observed: Iterable[Mapping[K, T]]) -> dict[K, list[T]]:
+    """Return all the values of each name."""
+    found: dict[K, list[T]] = {}
+    for named in observed:
+        for name, value in named.items():
+            found.setdefault(name, []).append(value)
+    return found
+
+
+def mean_losses(observations: Sequence[Observation]) -> dict[str | None, Tensor]:
+    """Return each player's mean loss on this rank."""
+    return {name: _mean(own) for name, own in grouped(o.losses for o in observations).items()}
+
+
+def tally(parts: Sequence[Tensor | Indexed], like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the sum of each entry's observations, with its graph, and their number."""
+    totals, counts = [], []
+    for part in parts:
+        total = values_of(part).to(like)
+        count = torch.ones_like(total)
+        if isinstance(part, Indexed):
+            zeros, index = like.new_zeros(whole_shape(part)), part.index.to(like.device)
+            total, count = zeros.index_add(0, index, total), zeros.index_add(0, index, count)
+        totals.append(total)
+        counts.append(count)
+    return sum(totals[1:], totals[0]), sum(counts[1:], counts[0])
+
+
 def mean(observations: Sequence[Observation]) -> Mean:
     """Average detached observations. Every rank must have observed the same names."""
-    losses = {}
-    for name in dict.fromkeys(name for o in observations for name in o.losses):
-        losses[name] = _mean([o.losses[name] for o in observations if name in o.losses])
-    constraints, partial = {}, []
-    for key in sorted({key for o in observations for key in o.constraints}, key=describe):
-        parts = [o.constraints[key] for o in observations if key in o.constraints]
-        whole = [part for part in parts if isinstance(part, Tensor)]
-        if len(whole) == len(parts):
+    losses, constraints, partial = mean_losses(observations), {}, []
+    observed = grouped(o.constraints for o in observations)
+    for key in sorted(observed, key=describe):
+        whole = [part for part in observed[key] if isinstance(part, Tensor)]
+        if len(whole) == len(observed[key]):
             constraints[key] = _mean(whole)
         else:
-            constraints[key] = _tally(parts)
+            constraints[key] = torch.stack(tally(observed[key], values_of(observed[key][0])))
             partial.append(key)
     shared = iter(distributed.average([*losses.values(), *constraints.values()]))
     losses = {name: next(shared) for name in losses}
@@ -190,20 +226,6 @@ def _mean(values: Sequence[Tensor]) -> Tensor:
     return values[0] if len(values) == 1 else torch.stack(list(values)).mean(0)
 
 
-def _tally(parts: Sequence[Tensor | Indexed]) -> Tensor:
-    """Return each entry's sum and its number of observations, stacked."""
-    first = parts[0].values if isinstance(parts[0], Indexed) else parts[0]
-    tally = first.new_zeros((2, *whole_shape(parts[0])))
-    for part in parts:
-        if isinstance(part, Indexed):
-            tally[0].index_add_(0, part.index, part.values)
-            tally[1].index_add_(0, part.index, torch.ones_like(part.values))
-        else:
-            tally[0] += part
-            tally[1] += 1
-    return tally
-
-
 def _scalar(loss: Any, player: str | None) -> Tensor:
     what = "The loss" if player is None else f'The loss of "{player}"'
     if not isinstance(loss, Tensor):
@@ -216,7 +238,21 @@ def _scalar(loss: Any, player: str | None) -> Tensor:
             f"{what} has shape {tuple(loss.shape)}. It must be one number: "
             "reduce it, with .mean() or .sum()."
         )
+    _require_real(loss, what)
     return loss if loss.ndim == 0 else loss.reshape(())
+
+
+def _require_real(value: Tensor, what: str) -> None:
+    if value.is_complex():
+        raise TypeError(
+            f"{what} is complex, and must be real. For both parts of a constraint, pass "
+            "torch.view_as_real(value); for a loss, its .real or .abs()."
+        )
+    if value.dtype == torch.bool:
+        raise TypeError(
+            f"{what} is Boolean, which has no gradient. Pass the difference that is compared: "
+            "ineq=a - b for a <= b, and eq=a - b for a == b."
+        )
 
 
 def _kept(value: Tensor) -> Tensor:

@@ -10,26 +10,26 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.optim.optimizer import ParamsT
 
 from torch_olf.feedback import HGD, Feedback, check_feedback
 from torch_olf.laws import Law
-from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import recording
 from torch_olf.monitor.snapshot import Callback, Snapshot
-from torch_olf.optim import observation
+from torch_olf.optim import observation, report
 from torch_olf.optim.base import LawOptimizer
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, check_players, is_game
-from torch_olf.optim.stepper import advice
+from torch_olf.optim.interrupts import Interrupts
 from torch_olf.optim.stepper.closure import Closure
-from torch_olf.optim.stepper.constraints import Constraints
-from torch_olf.optim.stepper.landing import Landing
-from torch_olf.optim.stepper.levels import next_level
-from torch_olf.optim.stepper.potentials import Custom, Excess
-from torch_olf.optim.stepper.stationarity import Stationarity
-from torch_olf.optim.stepper.system import Point, System
+from torch_olf.optim.stepper.constraints import ScaledConstraints
+from torch_olf.optim.stepper.merit import Merit, MeritPoint
+from torch_olf.optim.stepper.scalar_merits import AugmentedLagrangian, CustomMerit
+from torch_olf.optim.stepper.state import StepperState
+from torch_olf.optim.stepper.stationarity import StationarityMerit
+from torch_olf.optim.stepper.termination import Termination
+from torch_olf.optim.stepper.trust_region import TrustRegionLoop, next_level
+from torch_olf.problems.context import math_attention
 from torch_olf.results import ConvergenceWarning, Multipliers
 
 
@@ -54,6 +54,7 @@ class OLF(LawOptimizer):
 
     _kind = "OLF"
     _copied = (*LawOptimizer._copied, "feedback")
+    _memory: StepperState
     #: The closure of the step that is running.
     _closure: Closure | None = None
     # GradScaler then shows itself, and can be refused.
@@ -73,15 +74,12 @@ class OLF(LawOptimizer):
         if floor is not None and feedback.lyapunov is not None:
             raise ValueError("floor and HGD(lyapunov=...) each define V. Give only one of them.")
         super().__init__(params, law, {}, floor=floor, dt=dt, callback=callback)
-        self._memory.update(multipliers={}, scales={}, scale=None, behind=False)
+        self._memory = StepperState()
 
     @property
     def multipliers(self) -> Multipliers:
         """The constraints' multipliers, as ``.ineq`` and ``.eq``, in their shapes and names."""
-        found: dict[str, Any] = {}
-        for (kind, name), values in self._memory["multipliers"].items():
-            found.setdefault(kind, {})[name] = values.clone()
-        return Multipliers(**{k: v[None] if list(v) == [None] else v for k, v in found.items()})
+        return report.multipliers(self._memory.dual.multipliers)
 
     @torch._disable_dynamo
     def observe(self, loss: Any, *, ineq: Any = None, eq: Any = None) -> Tensor:
@@ -102,34 +100,31 @@ class OLF(LawOptimizer):
         """Land on the next level, and return what the closure returned before the move."""
         self._check_step(closure)
         assert closure is not None
-        # Only the plain attention kernel has a second derivative.
-        with recording(), torch.no_grad(), sdpa_kernel(SDPBackend.MATH):
-            current = Closure(closure, self.param_groups)
-            variables = current.variables
-            x, gradients = variables.read(), [p.grad for p in variables.parameters]
-            memory, clock = dict(self._memory), copy.copy(self._clock)
+        with Interrupts() as interrupts, recording(), torch.no_grad(), math_attention:
+            current = self._closure = Closure(closure, self.param_groups)
+            state, clock = self._memory.fork(), copy.copy(self._clock)
             try:
-                self._closure = current
-                snapshot, notes = self._tick(current, x, memory, clock)
+                snapshot, notes = interrupts.allow(lambda: self._tick(current, state, clock))
             except BaseException as error:
-                variables.write(x)
-                for p, gradient in zip(variables.parameters, gradients, strict=True):
-                    p.grad = gradient
-                current.replay.undo()
+                current.undo()
                 if not isinstance(error, _NotFinite):
                     raise
-                if self._clock.V0 is None:
-                    raise ValueError(advice.not_finite(str(error), first=True)) from None
-                message = advice.not_finite(str(error), first=False)
-                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+                self._skip(f"The closure's {error} has a NaN or inf")
                 return current.returned
             finally:
                 self._closure = current.graph = None
-        self._memory, self._clock = memory, clock
-        self._report(snapshot)
-        for topic, message in notes.items():
-            self._warn_once(topic, message)
+            self._memory, self._clock, self.snapshot = state, clock, snapshot
+        self._announce(snapshot, notes)
         return current.returned
+
+    def _skip(self, trouble: str) -> None:
+        if self._clock.V0 is None:
+            raise ValueError(
+                f"{trouble} at the start. Start from parameters at which it is defined, or give "
+                'their group "bounds" that keep them there.'
+            ) from None
+        message = f"{trouble}, so this step was skipped and nothing has changed. Check its data."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def _check_step(self, closure: object) -> None:
         if vars(self).pop("found_inf", None) is not None:
@@ -150,78 +145,70 @@ class OLF(LawOptimizer):
         check_feedback(self.feedback, constrained=group["bounds"] is not None)
 
     def _tick(
-        self, closure: Closure, x: Tensor, memory: dict[str, Any], clock: Clock
+        self, closure: Closure, state: StepperState, clock: Clock
     ) -> tuple[Snapshot, dict[str, str]]:
-        """Take the step on copies of the memory and the clock. Return its report and warnings."""
-        system, constraints, start = self._begin(closure, x, memory, clock)
+        """Take the step on copies of the state and the clock. Return its report and warnings."""
+        merit, start = self._begin(closure, state, clock)
         if clock.V0 is None:
             clock.start(start.V)
-            if system.squares and system.box is not None:  # The smoothing follows the plan.
-                system, constraints, start = self._begin(closure, x, memory, clock)
-        level = next_level(system, self.feedback, start, clock)
+            if merit.squares and merit.box is not None:  # The smoothing follows the plan.
+                merit, start = self._begin(closure, state, clock)
+        termination, feedback, known = Termination(merit, start), self.feedback, state.termination
+        level = -math.inf if termination.below_floor else next_level(merit, feedback, start, clock)
+        loop = TrustRegionLoop(merit, feedback, termination, start, level)
         # Under constraints or in a game, negative curvature may belong to the solution.
-        watch = system.squares and system.box is None and not is_game(self.param_groups)
-        landing = Landing(system, self.feedback, start, level, watch and not self._knows_concave)
-        end = landing.run()
+        plain = merit.squares and merit.box is None and not is_game(self.param_groups)
+        end = loop.run(watch=plain and not known.concave)
         clock.steps += 1
-        memory["behind"] = not landing.keeps(end, clock.plan())
-        system.remember(end)
+        known.concave |= loop.concave
+        known.behind = not termination.on_schedule(end, clock.plan(), loop.stalled)
+        merit.remember(end)
         closure.finish(end.call)
-        residuals, multipliers = constraints.read(end.call)
+        residuals, multipliers = merit.constraints.read(end.call)
         snapshot = Snapshot(
             step=clock.steps,
             t=clock.t,
             V=end.V,
             plan=clock.plan(),
-            on_schedule=not memory["behind"],
+            on_schedule=not known.behind,
             residuals=residuals,
             objective=end.call.losses.get(None, end.call.losses),
             multipliers=multipliers,
         )
-        notes = {}
-        if level < 0 and self.floor is not None:
-            notes["floor"] = advice.below_floor(start.call.losses[None], self.floor)
-        if landing.concave:
-            notes["concave"] = advice.CONCAVE
-        elif memory["behind"] and (landing.stalled or clock.t >= clock.deadline):
-            # A floor that cannot be reached is usual, and regularised HGD promises no plan.
-            usual = isinstance(system, Excess) and system.is_feasible(end)
-            if not (usual or self.feedback.lags or self._knows_concave):
-                notes["missed"] = advice.missed(snapshot, landing.stalled)
-        return snapshot, notes
-
-    @property
-    def _knows_concave(self) -> bool:
-        return "concave" in self._warned
+        late = clock.t >= clock.deadline
+        return snapshot, termination.warnings(
+            end, snapshot, stalled=loop.stalled, late=late, lags=feedback.lags
+        )
 
     def _begin(
-        self, closure: Closure, x: Tensor, memory: dict[str, Any], clock: Clock
-    ) -> tuple[System, Constraints, Point]:
+        self, closure: Closure, state: StepperState, clock: Clock
+    ) -> tuple[Merit, MeritPoint]:
         """Make the first call, and choose V from what it observed."""
-        box = closure.variables.box
+        x, box = closure.start, closure.variables.box
         call = closure.run(x if box is None else x.clamp(*box))
         check_feedback(self.feedback, constrained=len(call.constraints) > 0)
         if not math.isfinite(sum(call.losses.values())):
             raise _NotFinite("loss")
-        if not call.constraints.isfinite().all():
-            raise _NotFinite(
-                closure.describe_entry(int((~call.constraints.isfinite()).nonzero()[0]))
-            )
-        memory.setdefault("typical", min(1.0, rw.largest(call.x)) or 1.0)
-        constraints = Constraints(closure, call, memory)
+        if not (finite := call.constraints.isfinite()).all():
+            raise _NotFinite(closure.describe_entry(int((~finite).nonzero()[0])))
+        constraints = ScaledConstraints(closure, call, state.dual)
         if closure.graph is None or closure.graph.call is not call:
             call = closure.run(call.x)
-        system: System
+        merit: Merit
         if self.feedback.lyapunov is not None:
-            system = Custom(closure, memory, constraints, self.feedback.lyapunov)
+            merit = CustomMerit(closure, state, constraints, self.feedback.lyapunov)
         elif self.floor is not None and not is_game(self.param_groups):
-            system = Excess(closure, memory, constraints, self.floor)
+            merit = AugmentedLagrangian(closure, state, constraints, self.floor)
         else:
             level = math.inf if clock.V0 is None else clock.plan(1)
-            system = Stationarity(closure, memory, constraints, level)
-        if memory.setdefault("V", system.name) != system.name:
-            raise ValueError(advice.other_lyapunov(memory["V"], system.name))
-        start = system.start(call)
+            merit = StationarityMerit(closure, state, constraints, level)
+        if state.lyapunov not in (None, merit.name):
+            raise ValueError(
+                f"This run's plan was made for V = {state.lyapunov}, and V is now {merit.name}. "
+                "Resume with the floor, feedback and players of the saved run, or start a new "
+                "optimizer."
+            )
+        state.lyapunov, start = merit.name, merit.start(call)
         if math.inf == start.V:
-            raise _NotFinite("lyapunov" if isinstance(system, Custom) else "gradient")
-        return system, constraints, start
+            raise _NotFinite("gradient" if self.feedback.lyapunov is None else "lyapunov")
+        return merit, start

@@ -1,1 +1,1 @@
-"""The parts of ``optim.OLF``, from the call of its closure up to the landing on a level."""
+"""The parts of ``optim.OLF``: its closure, a merit function of it, and a trust-region method."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from torch_olf.optim import distributed, observation
 from torch_olf.optim.groups import Group, check_players
-from torch_olf.optim.observation import Indexed, Key, Observation
+from torch_olf.optim.observation import Key, Observation, values_of
 from torch_olf.optim.stepper.replay import Replay
 from torch_olf.optim.stepper.variables import Role, Variables
 
@@ -53,22 +54,24 @@ class Closure:
     """The user's closure during one step. Only the latest call keeps its graph.
 
     Attributes:
+        start: The parameters before the step.
         returned: What the first call returned, detached.
         shapes: The constraints of the first call, in their flat order.
         seen: Which of their entries were observed.
-        twice: Whether the gradient is recorded, for autograd to differentiate again.
         custom: Whether the graph holds an ``autograd.Function``, which may be once differentiable.
         work: The calls and the products so far.
     """
 
     def __init__(self, function: Callable[[], Any], groups: Sequence[Group]) -> None:
         self.variables, self._groups = Variables(groups), groups
-        self.replay = Replay(function, self.variables.device)
+        self.replay = Replay(functools.partial(self._call, function), self.variables.device)
+        self.start = self.variables.read()
+        self._grads = [p.grad for p in self.variables.parameters]
         self.returned: Any = None
         self.shapes: dict[Key, tuple[int, ...]] = {}
         self.seen = torch.zeros(0, dtype=torch.bool, device=self.variables.device)
         self.graph: Graph | None = None
-        self.twice, self.custom, self.work = True, False, 0
+        self._twice, self.custom, self.work = True, False, 0
         self._observed: list[Observation] = []
         self._tokens: list[Tensor] = []
         self._own_backward = False
@@ -77,6 +80,20 @@ class Closure:
     def precision(self) -> float:
         """The rounding unit of the closure's arithmetic."""
         return max(self.variables.precision, self.replay.precision)
+
+    @property
+    def has_products(self) -> bool:
+        """Whether autograd gives second derivatives. Once it has failed, differences do."""
+        return self._twice
+
+    @property
+    def accuracy(self) -> float:
+        """The relative error of a second derivative."""
+        return self.precision if self._twice else math.sqrt(self.precision)
+
+    def use_differences(self) -> None:
+        """Stop recording gradients for the rest of the step."""
+        self._twice = False
 
     def describe_entry(self, position: int) -> str:
         """Return the constraint that a position of the flat constraints belongs to."""
@@ -95,20 +112,18 @@ class Closure:
 
     def run(self, x: Tensor) -> Call:
         """Call the closure at ``x``."""
-        first, self.graph, self._observed, self._tokens = not self.work, None, [], []
+        first, self.graph = not self.work, None
         self.work += 1
         x = self.variables.write(x)
-        for p in self.variables.parameters:
-            p.grad = None
         with torch.enable_grad():
             returned = self.replay()
             self._own_backward = any(p.grad is not None for p in self.variables.parameters)
             observed = self._observed or [_parse_returned(returned)]
-            losses = _mean_losses(observed)
+            losses = observation.mean_losses(observed)
             if first:
                 self._learn(observed, returned)
             constraints = self._flat_constraints(observed)
-        self._observed, self.twice = [], self.twice and not self._own_backward
+        self._observed, self._twice = [], self._twice and not self._own_backward
         *values, mean = distributed.average([t.detach() for t in (*losses.values(), constraints)])
         call = Call(x, dict(zip(losses, map(float, values), strict=True)), mean)
         self.graph = Graph(call, losses, constraints)
@@ -120,7 +135,7 @@ class Closure:
         assert graph is not None and graph.call is call
         everyone = list(range(len(variables.parameters)))
         roles = variables.roles if viewpoint is None else {viewpoint: everyone}
-        call.weights, graph.weights = weights, weights.detach().requires_grad_(self.twice)
+        call.weights, graph.weights = weights, weights.detach().requires_grad_(self._twice)
         pieces: dict[int, Tensor | None] = {}
         try:
             with torch.enable_grad():
@@ -129,10 +144,10 @@ class Closure:
                     pieces.update(zip(members, found, strict=True))
                 graph.gradient = variables.flatten([pieces[i] for i in everyone])
         except RuntimeError:
-            if not self.twice:
+            if not self._twice:
                 raise
             # Some operations refuse even to record their backward pass. A real fault recurs.
-            self.twice = False
+            self._twice = False
             call.gradient = self.evaluate(call.x, weights, viewpoint).gradient
             return call
         (call.gradient,) = distributed.average([graph.gradient.detach()])
@@ -143,6 +158,19 @@ class Closure:
         self.variables.write(call.x)
         self.variables.leave_gradient(call.gradient)
         self.replay.finish()
+
+    def undo(self) -> None:
+        """End the step with the parameters, gradients and buffers that it began with."""
+        self.variables.write(self.start)
+        for p, grad in zip(self.variables.parameters, self._grads, strict=True):
+            p.grad = grad
+        self.replay.undo()
+
+    def _call(self, function: Callable[[], Any]) -> Any:
+        self._observed, self._tokens = [], []
+        for p in self.variables.parameters:
+            p.grad = None
+        return function()
 
     def _gradients(
         self, graph: Graph, role: Role, members: list[int], keep: bool
@@ -155,12 +183,12 @@ class Closure:
                 total = total + graph.weights.dot(graph.constraints)
             if not total.requires_grad:
                 return [None] * len(members)
-            if self.twice or not self.custom:
+            if self._twice or not self.custom:
                 return torch.autograd.grad(
                     total,
                     parameters,
-                    retain_graph=keep or self.twice,
-                    create_graph=self.twice,
+                    retain_graph=keep or self._twice,
+                    create_graph=self._twice,
                     allow_unused=True,
                 )
             # Reentrant checkpoints allow no other way.
@@ -200,7 +228,7 @@ class Closure:
 
     def _check_graphs(self, observed: list[Observation]) -> None:
         outputs = [loss for seen in observed for loss in seen.losses.values()]
-        outputs += [_values(c) for seen in observed for c in seen.constraints.values()]
+        outputs += [values_of(c) for seen in observed for c in seen.constraints.values()]
         nodes = _nodes(outputs)
         self.custom = any(isinstance(n, torch.autograd.function.BackwardCFunction) for n in nodes)
         if not self.custom and not self._reaches(outputs):
@@ -217,26 +245,20 @@ class Closure:
     def _flat_constraints(self, observed: list[Observation]) -> Tensor:
         """Return this rank's share of the constraints: its mean over the ranks is their value."""
         like = torch.zeros(0, dtype=self.variables.dtype, device=self.variables.device)
-        keys = {key for seen in observed for key in seen.constraints}
-        if keys != set(self.shapes):
-            changed = sorted(map(observation.describe, keys ^ set(self.shapes)))
+        parts = observation.grouped(seen.constraints for seen in observed)
+        if changed := sorted(map(observation.describe, parts.keys() ^ self.shapes.keys())):
             raise ValueError(
                 f"The closure observed {changed} in only some of one step's calls. OLF calls it "
                 "several times, and needs the same constraints from each."
             )
-        if not keys:
+        if not parts:
             return like
         for seen in observed:
             observation.check_shapes(seen, self.shapes)
-        totals, counts = [], []
-        for key, shape in self.shapes.items():
-            parts = [seen.constraints[key] for seen in observed if key in seen.constraints]
-            spread = [_spread(part, shape, like) for part in parts]
-            totals.append(sum((values for values, _ in spread[1:]), spread[0][0]))
-            counts.append(sum((count for _, count in spread[1:]), spread[0][1]))
-        (count,) = distributed.average([torch.cat(counts)])
+        totals, counts = zip(*(observation.tally(parts[k], like) for k in self.shapes), strict=True)
+        (count,) = distributed.average([torch.cat([c.flatten() for c in counts])])
         self.seen = count > 0
-        return torch.cat(totals) / count.where(self.seen, 1.0)
+        return torch.cat([total.flatten() for total in totals]) / count.where(self.seen, 1.0)
 
 
 def _parse_returned(returned: Any) -> Observation:
@@ -245,28 +267,6 @@ def _parse_returned(returned: Any) -> Observation:
     if isinstance(returned, Mapping) and not all(isinstance(name, str) for name in returned):
         raise TypeError("The closure returned a dict whose keys are not the players' names.")
     return observation.parse(returned)
-
-
-def _mean_losses(observed: list[Observation]) -> dict[str | None, Tensor]:
-    found: dict[str | None, list[Tensor]] = {}
-    for seen in observed:
-        for name, loss in seen.losses.items():
-            found.setdefault(name, []).append(loss)
-    return {name: ls[0] if len(ls) == 1 else torch.stack(ls).mean() for name, ls in found.items()}
-
-
-def _values(constraint: Tensor | Indexed) -> Tensor:
-    return constraint.values if isinstance(constraint, Indexed) else constraint
-
-
-def _spread(part: Tensor | Indexed, shape: tuple[int, ...], like: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the sum and the number of the observations of each entry, flat."""
-    values = _values(part).to(like)
-    count = torch.ones_like(values)
-    if isinstance(part, Indexed):
-        index = part.index.to(like.device)
-        values, count = (like.new_zeros(shape).index_add(0, index, t) for t in (values, count))
-    return values.reshape(math.prod(shape)), count.reshape(math.prod(shape))
 
 
 def _nodes(outputs: Iterable[Tensor]) -> Iterator[Any]:

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
+from torch_olf.optim import report
 from torch_olf.optim.observation import Key, Observation, check_shapes
 from torch_olf.optim.stepper.closure import Call, Closure
-from torch_olf.optim.stepper.products import Products, generic
-from torch_olf.results import labels
+from torch_olf.optim.stepper.jacobian import generic, linearise
+from torch_olf.optim.stepper.state import DualState
 
 #: Slopes in this range are of unit scale, and keep the paper's S. Others are divided out.
 UNIT_SCALE = (1e-3, 1e3)
@@ -20,7 +20,7 @@ UNIT_SCALE = (1e-3, 1e3)
 PROBES = 3
 
 
-class Constraints:
+class ScaledConstraints:
     """The observed constraints, flat: the inequalities, then the equalities.
 
     Multipliers are kept by name and in the user's units. Scales are powers of two, so that
@@ -29,28 +29,36 @@ class Constraints:
     Attributes:
         scale: What the objectives are divided by.
         scales: What each entry is divided by.
+        least: The lower bound of each multiplier.
     """
 
-    def __init__(self, closure: Closure, call: Call, memory: dict[str, Any]) -> None:
-        self._closure, self._memory = closure, memory
+    def __init__(self, closure: Closure, call: Call, state: DualState) -> None:
+        self._closure, self._state = closure, state
         self._sizes = [math.prod(shape) for shape in closure.shapes.values()]
         sizes = zip(closure.shapes, self._sizes, strict=True)
         self.inequalities = sum(size for key, size in sizes if key[0] == "ineq")
         self.size, self._empty = len(call.constraints), call.constraints[:0]
-        known = memory["multipliers"]
+        known = state.multipliers
         check_shapes(
             Observation({}, {**self.named(call.constraints)}),
             {key: value.shape for key, value in known.items()},
         )
         bounded = closure.variables.box is not None
-        if any(key not in known for key in closure.shapes) or (bounded and not memory["scale"]):
+        if any(key not in known for key in closure.shapes) or (bounded and not state.scale):
             self._calibrate(call)
-        self.scale: float = memory["scale"] or 1.0
-        self.scales = self._flat([memory["scales"][key] for key in closure.shapes])
+        self.scale: float = state.scale or 1.0
+        self.scales = self._flat([state.scales[key] for key in closure.shapes])
+        self.least = torch.full_like(self.scales, -math.inf)
+        self.least[: self.inequalities] = 0
+
+    def violation(self, call: Call) -> float:
+        """Return half the sum of the squared violations, scaled."""
+        violated = (call.constraints / self.scales).maximum(self.least)
+        return 0.5 * rw.dot(violated, violated)
 
     def multipliers(self, fresh: float) -> Tensor:
         """Return the scaled multipliers. New inequalities get ``fresh``, and new equalities 0."""
-        known = self._memory["multipliers"]
+        known = self._state.multipliers
         return self._flat(
             [
                 known[key].to(scales) * scales / self.scale
@@ -67,7 +75,7 @@ class Constraints:
     def remember(self, multipliers: Tensor) -> None:
         """Keep scaled multipliers for the next step."""
         found = self.named(self.weights(multipliers))
-        self._memory["multipliers"] = self._memory["multipliers"] | found
+        self._state.multipliers = self._state.multipliers | found
 
     def named(self, flat: Tensor) -> dict[Key, Tensor]:
         """Return one value per entry, in the constraints' shapes."""
@@ -79,42 +87,33 @@ class Constraints:
         gradient, box = call.gradient, self._closure.variables.box
         if box is not None:
             gradient = gradient.clamp(call.x - box[1], call.x - box[0])
-        residuals, sizes = {"stationarity": float(rw.length(gradient))}, {}
-        if not self.size:
-            return residuals, {}
-        values, seen = self.named(call.constraints), self.named(self._closure.seen)
-        names = labels(
-            *([n for k, n in values if k == kind and n is not None] for kind in ("ineq", "eq"))
+        named, norms = self.named(call.constraints), [rw.length(gradient)]
+        for key, values in named.items():
+            own = self._state.multipliers[key].flatten()
+            norms += map(rw.length, report.errors(key[0], values.flatten(), own))
+            norms.append(own[0] if len(own) == 1 else rw.length(own))
+        stationarity, *rest = torch.stack(norms).tolist()
+        return report.summary(
+            stationarity, {k: rest[3 * i : 3 * i + 3] for i, k in enumerate(named)}
         )
-        for (kind, name), c in values.items():
-            own = self._memory["multipliers"][kind, name].flatten()
-            c, violation = c.flatten(), c.relu() if kind == "ineq" else c
-            error = own.minimum(-c) * seen[kind, name].flatten() if kind == "ineq" else c
-            residuals[kind] = math.hypot(residuals.get(kind, 0.0), rw.length(error))
-            label = kind if name is None else names[kind, name]
-            sizes[label] = float(own if len(own) == 1 else rw.length(own))
-            if name is not None:
-                residuals[label] = float(rw.length(violation.flatten()))
-        return residuals, sizes
 
     def _flat(self, pieces: list[Tensor]) -> Tensor:
         return torch.cat([self._empty, *(piece.flatten().to(self._empty) for piece in pieces)])
 
     def _calibrate(self, call: Call) -> None:
         """Measure the objectives' curvature and each entry's slope, where they are not known."""
-        closure, x, memory = self._closure, call.x, self._memory
+        closure, x, state = self._closure, call.x, self._state
         call = closure.evaluate(x, torch.zeros_like(call.constraints))
-        products = Products(closure, call)
-        products.verify()
+        jacobian = linearise(closure, call)
         directions = (torch.cat([generic(x, seed), call.weights]) for seed in range(PROBES))
-        responses = torch.stack([products.jvp(v) for v in directions])
+        responses = torch.stack([jacobian.jvp(v) for v in directions])
         bends, slopes = responses.abs().amax(0).split([len(x), self.size])
         reach = max(1.0, rw.largest(x))
-        if not memory["scale"]:
+        if not state.scale:
             size = bends.max().maximum(call.gradient.abs().max() / reach)
-            memory["scale"] = float(_divisor(size, size, reach))
+            state.scale = float(_divisor(size, size, reach))
         found = _divisor(slopes, slopes.maximum(call.constraints.abs() / reach), reach)
-        memory["scales"] = self.named(found) | memory["scales"]
+        state.scales = self.named(found) | state.scales
 
 
 def _divisor(least: Tensor, most: Tensor, reach: float) -> Tensor:

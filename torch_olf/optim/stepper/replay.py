@@ -2,57 +2,97 @@
 
 from __future__ import annotations
 
+import contextlib
+import re
+import threading
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.utils import _python_dispatch
 
+from torch_olf.optim import distributed
+
+T = TypeVar("T")
 #: Buffers by their module and name: the tensor that was registered, and a copy of its values.
 Buffers = dict[tuple[nn.Module, str], tuple[Tensor, Tensor]]
+#: The states of torch's default generators.
+Streams = dict[torch.device, Tensor]
+
+_HOOK_WARNING = "ignore", re.compile("Using `torch.compile.*global hooks"), UserWarning, None, 0
 
 
-class Replay:
+class Replay(Generic[T]):
     """Calls a closure from the state that its first call met, so dropout draws the same masks.
+
+    All threads share the default generators. So these are rewound only over numbers that the
+    closure alone has drawn. Once another thread draws too, the closure gets copies of them.
 
     Attributes:
         precision: The rounding unit of the autocast regions that modules ran in, or 0.
     """
 
-    def __init__(self, closure: Callable[[], Any], device: torch.device) -> None:
-        self._closure, self._device = closure, device
+    def __init__(self, closure: Callable[[], T], device: torch.device) -> None:
+        self._closure, self._device, self._thread = closure, device, threading.get_ident()
         self._modules: set[nn.Module] = set()
-        self._before: tuple[list[Tensor], Buffers] = (self._generators(), {})
-        self._after: tuple[list[Tensor], Buffers] | None = None
+        self._before: Buffers = {}
+        self._after: Buffers | None = None
+        self._start = self._end = _read({torch.device("cpu"), device})
+        self._random = self._shared = False
         self.precision = 0.0
 
-    def __call__(self) -> Any:
-        # Autocast would go on using its casts of the previous parameters.
-        torch.clear_autocast_cache()
-        if self._after is not None:
-            self._restore(*self._before)
+    def __call__(self) -> T:
+        if self._after is None:
+            returned = self._first_call()
+            if not self._test_generators():
+                return returned
+        self.undo()
+        if not self._random:
             return self._closure()
-        # An optimizer is not told its model, so the first call shows which modules run.
-        with warnings.catch_warnings(), register_module_forward_pre_hook(self._meet):
-            warnings.filterwarnings("ignore", "Using `torch.compile.*global hooks")
-            returned = self._closure()
-        self._after = self._generators(), {key: _held(*key) for key in self._before[1]}
-        return returned
+        self._shared |= not _same(_read(self._end), self._end)
+        if self._shared:
+            with _OwnGenerators(self._start):
+                return self._closure()
+        _write(self._start)
+        return self._closure()
 
     def finish(self) -> None:
-        """Leave the generators and buffers as one call does."""
-        self._restore(*(self._after or self._before))
-        torch.clear_autocast_cache()
+        """Leave the buffers as one call does."""
+        _restore(self._after or self._before)
 
     def undo(self) -> None:
         """Leave the buffers as they were. The generators move on, so that a retry draws afresh."""
-        self._restore((self._after or self._before)[0], self._before[1])
+        _restore(self._before)
+
+    def _first_call(self) -> T:
+        # An optimizer is not told its model, so the first call shows which modules run.
         torch.clear_autocast_cache()
+        with _ignoring_hook_warning(), register_module_forward_pre_hook(self._meet):
+            returned = self._closure()
+        self._after = {key: _held(*key) for key in self._before}
+        return returned
+
+    def _test_generators(self) -> bool:
+        """Find out who drew from them in the first call. Return whether that took another."""
+        self._end = _read(self._start)
+        moved = torch.tensor(float(not _same(self._start, self._end)), device=self._device)
+        # A model may communicate as it runs, so every rank must make the same calls.
+        if not distributed.average([moved])[0]:
+            return False
+        self.undo()
+        with _OwnGenerators(self._start) as own:
+            self._closure()
+        # A closure that seeds the generators repeats itself, and has just left them at the seed.
+        seeded = all(map(_is_at_seed, _read(self._end).items()))
+        self._random = not (seeded or _same(own.streams(), self._start))
+        self._shared = not _same(own.streams(), self._end)
+        return True
 
     def _meet(self, module: nn.Module, _: Any) -> None:
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() or threading.get_ident() != self._thread:
             return
         kind = self._device.type
         if torch.is_autocast_enabled(kind):
@@ -64,24 +104,100 @@ class Replay:
             self._modules.add(part)
             for name, buffer in part.named_buffers(recurse=False):
                 if not nn.parameter.is_lazy(buffer) and not buffer.is_sparse:
-                    self._before[1][part, name] = _held(part, name)
+                    self._before[part, name] = _held(part, name)
 
-    def _generators(self) -> list[Tensor]:
-        states = [torch.get_rng_state()]
-        if self._device.type != "cpu":
-            states.append(torch.get_device_module(self._device).get_rng_state(self._device))
-        return states
 
-    def _restore(self, generators: list[Tensor], buffers: Buffers) -> None:
-        torch.set_rng_state(generators[0])
-        if self._device.type != "cpu":
-            torch.get_device_module(self._device).set_rng_state(generators[1], self._device)
-        for (module, name), (tensor, values) in buffers.items():
-            if getattr(module, name) is not tensor:
-                setattr(module, name, tensor)
-            # Constant buffers may be expanded views, which cannot be written.
-            if 0 not in tensor.stride():
-                tensor.data.copy_(values)
+class _OwnGenerators(_python_dispatch.TorchDispatchMode):
+    """Sends this thread's draws to generators of its own, at some microseconds per operation."""
+
+    def __init__(self, start: Streams) -> None:
+        super().__init__()
+        self._generators = {d: torch.Generator(d).set_state(state) for d, state in start.items()}
+
+    def streams(self) -> Streams:
+        """Return how far the draws have come."""
+        return {device: generator.get_state() for device, generator in self._generators.items()}
+
+    @classmethod
+    def ignore_compile_internals(cls) -> bool:
+        return True  # Or a compiled model would refuse to run.
+
+    def __enter__(self) -> _OwnGenerators:
+        # The base class would also set flags that all threads share.
+        _python_dispatch._push_mode(self)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        _python_dispatch._pop_mode()
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, given = kwargs or {}, [*args, *(kwargs or {}).values()]
+        is_random = torch.Tag.nondeterministic_seeded in getattr(op, "tags", ())
+        # In a backward pass, a checkpoint repeats earlier draws and sees to the generators itself.
+        is_random = is_random and torch._C._current_graph_task_id() < 0
+        if not is_random or any(isinstance(a, torch.Generator) for a in given):
+            return op(*args, **kwargs)
+        on = kwargs.get("device") or next((a.device for a in given if torch.is_tensor(a)), "cpu")
+        device = torch.empty(0, device=on).device  # With the index that "cuda" leaves out.
+        if device not in self._generators:
+            return op(*args, **kwargs)
+        with contextlib.suppress(RuntimeError):
+            return op.overloadpacket(*args, **{**kwargs, "generator": self._generators[device]})
+        # A fused kernel takes no generator, so it borrows the default one. A real fault recurs.
+        shared = _read([device])
+        try:
+            _write({device: self._generators[device].get_state()})
+            return op(*args, **kwargs)
+        finally:
+            self._generators[device].set_state(_read([device])[device])
+            _write(shared)
+
+
+@contextlib.contextmanager
+def _ignoring_hook_warning() -> Iterator[None]:
+    # catch_warnings restores the whole list, and so would undo or revive other threads' filters.
+    filters: Any = warnings.filters
+    try:
+        filters.insert(0, _HOOK_WARNING)
+        yield
+    finally:
+        with contextlib.suppress(ValueError):
+            filters.remove(_HOOK_WARNING)
+
+
+def _read(devices: Iterable[torch.device]) -> Streams:
+    return {
+        d: torch.get_rng_state() if d.type == "cpu" else torch.get_device_module(d).get_rng_state(d)
+        for d in devices
+    }
+
+
+def _write(streams: Streams) -> None:
+    for device, state in streams.items():
+        if device.type == "cpu":
+            torch.set_rng_state(state)
+        else:
+            torch.get_device_module(device).set_rng_state(state, device)
+
+
+def _is_at_seed(stream: tuple[torch.device, Tensor]) -> bool:
+    generator = torch.Generator(stream[0]).set_state(stream[1])
+    return generator.manual_seed(generator.initial_seed()).get_state().equal(stream[1])
+
+
+def _same(a: Streams, b: Streams) -> bool:
+    return all(state.equal(b[device]) for device, state in a.items())
+
+
+def _restore(buffers: Buffers) -> None:
+    for (module, name), (tensor, values) in buffers.items():
+        if getattr(module, name) is not tensor:
+            setattr(module, name, tensor)
+        # Constant buffers may be expanded views, which cannot be written.
+        if 0 not in tensor.stride():
+            tensor.data.copy_(values)
+    # Autocast would go on using its casts of the previous parameters.
+    torch.clear_autocast_cache()
 
 
 def _held(module: nn.Module, name: str) -> tuple[Tensor, Tensor]:

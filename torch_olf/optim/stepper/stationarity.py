@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.jacobian import pull_back, tracked
+from torch_olf.linear.jacobian import LinearMap, pull_back, tracked
 from torch_olf.optim.stepper.closure import Call, Closure
-from torch_olf.optim.stepper.constraints import Constraints
-from torch_olf.optim.stepper.products import Products, generic
-from torch_olf.optim.stepper.system import Linear, Point, System, joined
+from torch_olf.optim.stepper.constraints import ScaledConstraints
+from torch_olf.optim.stepper.jacobian import linearise
+from torch_olf.optim.stepper.merit import ComposedMap, Merit, MeritPoint, joined
+from torch_olf.optim.stepper.state import StepperState
 from torch_olf.problems.problem import EPS_FLOAT32, EPS_FLOAT64
 from torch_olf.problems.smoothing import fischer_burmeister, positive_part
 
-#: S is exact to about this many times what one rounding of z changes it by.
-ROUNDINGS = 4
 
-
-class Stationarity(System):
+class StationarityMerit(Merit):
     """S(z) for z = (x, λ, μ), as in a problem, up to the signs of its blocks.
 
     With H = (∇ₓL, -g, -h), each entry of S says that H vanishes, or pushes z against a bound.
@@ -31,10 +28,9 @@ class Stationarity(System):
     squares, name = True, "½|S|²"
 
     def __init__(
-        self, closure: Closure, memory: dict[str, Any], constraints: Constraints, level: float
+        self, closure: Closure, state: StepperState, constraints: ScaledConstraints, level: float
     ) -> None:
-        super().__init__(closure, memory)
-        self._constraints = constraints
+        super().__init__(closure, state, constraints)
         self._multipliers = constraints.multipliers(1.0)
         self._plain = self.box is None and not constraints.size
         like = self._multipliers
@@ -49,34 +45,27 @@ class Stationarity(System):
             )
 
     def _box(self) -> tuple[Tensor, Tensor]:
-        held, seen = self._multipliers, self.closure.seen
+        held, seen, least = self._multipliers, self.closure.seen, self.constraints.least
         far = held.new_full((self.size,), math.inf)
         lower, upper = self.box or (-far, far)
-        least = torch.full_like(held, -math.inf)
-        least[: self._constraints.inequalities] = 0
         # An entry that was not observed keeps its multiplier.
         return joined(lower, least.where(seen, held)), joined(upper, held.where(~seen, math.inf))
 
-    def start(self, call: Call) -> Point:
+    def start(self, call: Call) -> MeritPoint:
         return self._measure(call, self._multipliers)
 
-    def noise(self, point: Point, seed: int = 0) -> float:
-        rounding = self.linear(point).jvp(generic(point.z, seed) * self.magnitudes(point))
-        size = ROUNDINGS * self.closure.precision * float(rw.length(rounding))
-        return 0.5 * size * size
+    def remember(self, point: MeritPoint) -> None:
+        self.constraints.remember(point.z[self.size :])
 
-    def remember(self, point: Point) -> None:
-        self._constraints.remember(point.z[self.size :])
-
-    def _measure(self, call: Call, multipliers: Tensor) -> Point:
-        weights, count = multipliers, self._constraints.inequalities
+    def _measure(self, call: Call, multipliers: Tensor) -> MeritPoint:
+        weights, count = multipliers, self.constraints.inequalities
         if count:
             weights = joined(positive_part(multipliers[:count], self._eps), multipliers[count:])
-        self.closure.differentiate(call, self._constraints.weights(weights))
+        self.closure.differentiate(call, self.constraints.weights(weights))
         z = joined(call.x, multipliers)
         S = call.gradient if self._plain else self._complementarity(z, self._field(call))
         size = float(rw.length(S))
-        return Point(z, 0.5 * size * size, 0.5 * size * size, S, call)
+        return MeritPoint(z, 0.5 * size * size, 0.5 * size * size, S, call)
 
     def _field(self, call: Call) -> Tensor:
         return joined(call.gradient, call.constraints) / self._rows
@@ -92,24 +81,22 @@ class Stationarity(System):
                 H = (-sign * fischer_burmeister(gap, sign * H, self._eps)).where(finite, H)
         return H.where(lower < upper, 0.0)
 
-    def _linearise(self, point: Point) -> Linear:
-        inner = Products(self.closure, point.call)
-        inner.verify()
+    def _linearise(self, point: MeritPoint) -> LinearMap:
+        inner = linearise(self.closure, point.call)
         if self._plain:
-            return Linear(inner.jvp, inner.vjp, inner.dense, inner.accuracy)
+            return inner
         with torch.enable_grad():
             z, H = tracked(point.z), tracked(self._field(point.call))
             S = self._complementarity(z, H)
             direct, rows = pull_back([S], [z, H], [torch.ones_like(S)], False)
-        rows, count = rows / self._rows, self._constraints.inequalities
+        rows, count = rows / self._rows, self.constraints.inequalities
         # λ moves by about |S|, and on that scale its smoothing is felt only at the very end.
         ahead = point.z[self.size :][:count] + math.sqrt(2 * point.V)
         slopes = torch.ones_like(self._multipliers)
         slopes[:count] = positive_part(ahead, self._eps) / ahead.hypot(self._eps)
-        columns = joined(torch.ones_like(point.call.x), self._constraints.weights(slopes))
-        return Linear(
+        columns = joined(torch.ones_like(point.call.x), self.constraints.weights(slopes))
+        return ComposedMap(
             lambda v: direct * v + rows * inner.jvp(columns * v),
             lambda v: direct * v + columns * inner.vjp(rows * v),
             lambda: direct.diag() + rows[:, None] * inner.dense() * columns,
-            inner.accuracy,
         )

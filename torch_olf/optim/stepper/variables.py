@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_olf.optim.groups import Group
+from torch_olf.optim.groups import Group, precision_of
 
 
 class Role(NamedTuple):
@@ -42,8 +41,8 @@ class Variables:
                 "A parameter is complex, and OLF needs real ones. Keep it as real pairs, and call "
                 "torch.view_as_complex in the closure."
             )
-        self.dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
-        self.device = self.parameters[0].device
+        like = precision_of(groups)
+        self.dtype, self.device = like.dtype, like.device
         self.precision = max(torch.finfo(dtype).eps for dtype in dtypes)
         self.sizes = [p.numel() for p in owners]
         self.size = sum(self.sizes)

@@ -1,11 +1,12 @@
-"""The last part of a landing: a search along one step for the point where V meets the level."""
+"""A search along one accepted step for the point at which V meets its level."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from torch_olf.linear import rowwise as rw
-from torch_olf.optim.stepper.system import Point, System
+from torch_olf.optim.stepper.merit import Merit, MeritPoint
 
 #: The calls that one search may make. Interpolation needs one or two; the rest is for kinks.
 MOST_CALLS = 30
@@ -13,18 +14,19 @@ MOST_CALLS = 30
 EXTENSION = 0.5
 
 
-def settle(system: System, start: Point, end: Point, level: float, tolerance: float) -> Point:
+def find_level(
+    merit: Merit, start: MeritPoint, end: MeritPoint, level: float, tolerance: float
+) -> MeritPoint:
     """Return a point near the line through two others at which V is on the level.
 
-    V at ``start`` is above the level. If the search fails, this returns the lowest point met.
+    V at ``start`` is above the level, which is above 0.
+    If the search fails, this returns the lowest point met.
     """
-    if level <= 0:
-        return _onto_floor(system, start, end) if level >= end.V else end
     above, below = (start, end) if level > end.V else (end, None)
     pair = start, end
     for calls in range(MOST_CALLS):
         near, far = sorted(pair, key=lambda point: abs(point.V - level))
-        part = _crossing(system, near, far, level)
+        part = _crossing(merit, near, far, level)
         if below is None:
             if calls > 1 or not -EXTENSION < part < 0:
                 return above
@@ -33,7 +35,7 @@ def settle(system: System, start: Point, end: Point, level: float, tolerance: fl
         z = near.z.lerp(far.z, part)
         if z.equal(near.z) or z.equal(far.z):
             break
-        trial = system.evaluate(z)
+        trial = merit.evaluate(z)
         if abs(trial.V - level) <= tolerance * level:
             return trial
         if level > trial.V:
@@ -49,23 +51,23 @@ def settle(system: System, start: Point, end: Point, level: float, tolerance: fl
     return above if below is None else below
 
 
-def _onto_floor(system: System, above: Point, below: Point) -> Point:
+def find_floor(
+    merit: Merit, above: MeritPoint, below: MeritPoint, noise_at: Callable[[MeritPoint], float]
+) -> MeritPoint:
     """Return a point at which V is 0, and the merit as little below 0 as rounding allows."""
-    if system.squares:
-        return below
     for calls in range(MOST_CALLS):
-        noise = system.noise(below)
+        noise = noise_at(below)
         if below.merit >= -noise or above.merit <= 0:
             break
         part = (-0.5 * noise - below.merit) / (above.merit - below.merit)
-        trial = system.evaluate(below.z.lerp(above.z, 0.5 if calls % 3 == 2 else part))
+        trial = merit.evaluate(below.z.lerp(above.z, 0.5 if calls % 3 == 2 else part))
         above, below = (trial, below) if trial.V > 0 else (above, trial)
     return below
 
 
-def _crossing(system: System, near: Point, far: Point, level: float) -> float:
+def _crossing(merit: Merit, near: MeritPoint, far: MeritPoint, level: float) -> float:
     """Return where a parabola along the line meets the level, as a share of the way to ``far``."""
-    if system.squares:  # S is taken as linear. Units of |S| keep single precision in range.
+    if merit.squares:  # S is taken as linear. Units of |S| keep single precision in range.
         size = math.sqrt(2 * max(near.V, level))
         slope = size * size * rw.dot(near.vector / size, (far.vector - near.vector) / size)
     else:

@@ -1,7 +1,8 @@
-"""Products with the Jacobian of (∇ₓL, constraints) in (x, w): by autograd, or by differences."""
+"""The Jacobian of a closure's (∇ₓL, constraints) in (x, w): by autograd, or by differences."""
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 
@@ -30,8 +31,16 @@ def generic(like: Tensor, seed: int) -> Tensor:
     return probe(like, seed + 1) * torch.empty_like(like).uniform_(0.5, 1.5, generator=generator)
 
 
-class Products:
-    """The Jacobian at one call. Products are means over the ranks, and never NaN.
+def linearise(closure: Closure, call: Call) -> ClosureJacobian:
+    """Return the Jacobian at ``call``, by differences if autograd's would be wrong."""
+    jacobian = ClosureJacobian(closure, call)
+    if closure.has_products and closure.custom and not jacobian.matches_difference():
+        closure.use_differences()
+    return jacobian
+
+
+class ClosureJacobian:
+    """A ``LinearMap`` at one call. Products are means over the ranks, and never NaN.
 
     Autograd is tried first. Where it fails, the rest of the step uses differences of gradients.
     """
@@ -41,12 +50,6 @@ class Products:
         self._size = len(call.x)
         self._transposed: tuple[Graph, Tensor, Tensor] | None = None
         self.symmetric = len(closure.variables.roles) == 1
-
-    @property
-    def accuracy(self) -> float:
-        """The relative error of a product."""
-        precision = self._closure.precision
-        return precision if self._closure.twice else math.sqrt(precision)
 
     def jvp(self, v: Tensor) -> Tensor:
         """Return Jv."""
@@ -77,30 +80,27 @@ class Products:
             return torch.stack([self._difference(unit, None) for unit in units], 1)
         return found
 
-    def verify(self) -> None:
-        """Give up autograd if it disagrees with a difference, as under ``once_differentiable``."""
-        closure, x = self._closure, self._call.x
-        if not (closure.twice and closure.custom):
-            return
-        v = torch.cat([generic(x, 0), torch.zeros_like(self._call.weights)])
+    def matches_difference(self) -> bool:
+        """Return whether one product is right, which it is not under ``once_differentiable``."""
+        v = torch.cat([generic(self._call.x, 0), torch.zeros_like(self._call.weights)])
         exact, rough = self.jvp(v), self._difference(v, None)
-        allowed = max(DISAGREEMENT, math.sqrt(closure.precision)) * rw.length(rough)
-        closure.twice &= bool(rw.length(exact - rough) <= allowed)
+        allowed = max(DISAGREEMENT, math.sqrt(self._closure.precision)) * rw.length(rough)
+        return bool(rw.length(exact - rough) <= allowed)
 
     def _attempt(self, product: Callable[[Graph, Tensor], Tensor], v: Tensor) -> Tensor | None:
         closure = self._closure
-        if not closure.twice:
+        if not closure.has_products:
             return None
         if closure.graph is None or closure.graph.call is not self._call:
             self._call = closure.evaluate(self._call.x, self._call.weights)
         closure.work += 1 if v.ndim == 1 else -(-len(v) // BATCH_GAIN)
-        try:
+        with contextlib.suppress(RuntimeError):  # An operation has no double backward.
             assert closure.graph is not None
             (found,) = distributed.average([product(closure.graph, v)])
-            closure.twice = math.isfinite(found.abs().max())
-        except RuntimeError:  # An operation has no double backward.
-            closure.twice = False
-        return found if closure.twice else None
+            if math.isfinite(found.abs().max()):
+                return found
+        closure.use_differences()
+        return None
 
     def _ends(self, graph: Graph) -> tuple[list[Tensor], list[Tensor]]:
         """Return the outputs and the inputs."""

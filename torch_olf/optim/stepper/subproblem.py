@@ -1,4 +1,4 @@
-"""Quadratic models of the merit: on the whole state if it is small, else on a Krylov basis."""
+"""Trust-region subproblems: on the whole state if it is small, else on a Krylov basis."""
 
 from __future__ import annotations
 
@@ -11,11 +11,29 @@ from torch import Tensor
 
 from torch_olf.feedback import Feedback
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.jacobian import probe
+from torch_olf.linear.jacobian import LinearMap, probe
 from torch_olf.linear.subspace import Lanczos, Subspace, orthogonalise
 from torch_olf.linear.trust_region import Quadratic, Step, reduced
-from torch_olf.optim.stepper.system import Linear, Point
+from torch_olf.optim.stepper.merit import Merit, MeritPoint
+from torch_olf.optim.stepper.state import KrylovState
 
+#: Up to this many unknowns, the matrix costs less than the products that a solve would take.
+DENSE_SIZE = 100
+#: The earlier steps that join a Lanczos basis, to make up for what its restart forgets.
+EARLIER_STEPS = 2
+#: A step that lowers V by less than this share follows the flow closely, with a new basis.
+FINE_STEP = 0.05
+#: A basis is used again while its prediction of S errs by less than this share of the change.
+MISMATCH = 0.2
+#: The longest basis that is used again, and what a longer one is cut to.
+KEPT_BASIS = (20, 8)
+#: A solve aims below the level by another such level, but by no more than this factor, so that
+#: the damping has a choice of steps.
+MARGIN = 0.9
+#: The least share of V that one solve aims for. Beyond it the model seldom holds.
+DEEPEST = 1e-4
+#: A gap to a bound, or an entry of S, is negligible below this share of S's typical entry.
+NEGLIGIBLE = 1e-2
 #: The entries of one basis (64 MiB in float64), and the limits of its length.
 BASIS_ENTRIES = 2**23
 BASIS_RANGE = (12, 200)
@@ -30,7 +48,7 @@ DOUBLINGS = 40
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Subproblem:
     """A quadratic model in the coordinates of ``directions``, which are orthonormal rows.
 
     Attributes:
@@ -45,7 +63,7 @@ class Model:
     space: Subspace | None = None
     fresh: bool = True
 
-    def step(self, feedback: Feedback, point: Point, drop: float, radius: float) -> Step:
+    def step(self, feedback: Feedback, point: MeritPoint, drop: float, radius: float) -> Step:
         """Return the feedback's step, or the damped step where that would not be trusted."""
         found = feedback.model_step(self, point, drop)
         if found is None or not found.change.norm() <= radius:
@@ -62,7 +80,7 @@ class Model:
         """Return the part of Newton's step that gains ``drop``; None if the model is concave."""
         return self.quadratic.newton(drop)
 
-    def proximal(self, m: float, point: Point, drop: float) -> Step | None:
+    def proximal(self, m: float, point: MeritPoint, drop: float) -> Step | None:
         """Return the implicit Euler step along -S. It divides |S| by at least 1 + m / damping."""
         matrix, S = reduced(self.projected()), reduced(self.directions @ point.vector)
         ratio = math.sqrt(max(1 - drop / point.V, 0.0))
@@ -77,25 +95,105 @@ class Model:
         return None
 
 
-def room_for(size: int) -> int:
+class SubproblemBuilder:
+    """Chooses each point's model: its kind, its free entries, and what it takes from earlier ones.
+
+    Attributes:
+        careful: Whether an entry at its bound stays there whenever ∇V presses it outwards, which
+            guarantees descent. Otherwise it stays where S is content, which keeps ∇S square and
+            so takes fewer products.
+    """
+
+    def __init__(self, merit: Merit, feedback: Feedback, start: MeritPoint, level: float) -> None:
+        self._merit = merit
+        size, fine = len(start.z), level > (1 - FINE_STEP) * start.V
+        self._reuse = not (fine or feedback.leads)
+        # HGD's direction is in every new basis. The other two need the solve itself.
+        self._deep = feedback.inverts or (fine and feedback.leads)
+        self._dense = size <= DENSE_SIZE
+        self.careful = merit.box is None or not merit.squares
+        if merit.state.krylov is None or merit.state.krylov.size != size:
+            merit.state.krylov = KrylovState(size)
+        self._kept = merit.state.krylov
+
+    def build(self, point: MeritPoint, drop: float, radius: float) -> Subproblem:
+        """Return a model that can lower the merit by ``drop``, or is as good as work allows."""
+        merit, kept = self._merit, self._kept
+        linear, free = merit.jacobian(point), self._free(point)
+        if self._dense:
+            return _dense_model(linear.dense(), point.vector, free, merit.squares)
+        if not merit.squares:
+            return _hessian_model(linear, point.vector, free, drop, radius, kept.earlier)
+        if free is not None and (kept.free is None or not free.equal(kept.free)):
+            kept.basis, kept.free = None, free
+        room, ratio = _room_for(len(point.z)), 1 - drop / point.V
+        if self._reuse and kept.basis is not None:
+            space = Subspace.resumed(kept.basis, room)
+        else:
+            space = Subspace(point.z, room)
+        kept.basis = None
+        share = DEEPEST if self._deep else max(ratio * max(ratio, MARGIN), DEEPEST)
+        return _residual_model(linear, point, free, share, radius, space)
+
+    def learn(
+        self, model: Subproblem, point: MeritPoint, trial: MeritPoint, change: Tensor
+    ) -> None:
+        """Keep what the next model can use of an accepted step."""
+        space = model.space
+        if not (self._dense or self._merit.squares):
+            self._kept.earlier = [change, *self._kept.earlier][:EARLIER_STEPS]
+        if space is None or not self._reuse:
+            return
+        coordinates = space.directions @ change
+        predicted = space.matrix @ coordinates @ space.images
+        if rw.length(trial.vector - point.vector - predicted) > MISMATCH * rw.length(predicted):
+            return
+        if space.size > KEPT_BASIS[0] or space.size == space.room:
+            # This step, the rest of the solve, and the flattest directions, which cost the most.
+            matrix = reduced(space.matrix)
+            rest = matrix.pinverse() @ reduced(space.images @ trial.vector)
+            flattest = torch.linalg.svd(matrix).Vh[2 - KEPT_BASIS[1] :]
+            space = space.restricted(torch.stack([reduced(coordinates), rest, *flattest], 1))
+        self._kept.basis = space.state()
+
+    def _free(self, point: MeritPoint) -> Tensor | None:
+        """Return which entries may move."""
+        merit = self._merit
+        if merit.box is None:
+            return None
+        (lower, upper), z = merit.box, point.z
+        small = NEGLIGIBLE * math.sqrt(2 * point.V / len(z)) if merit.squares else 0.0
+        if not self.careful:
+            return (point.vector.abs() > small) | ((z > lower) & (z < upper))
+        slope = merit.gradient(point)
+        pressed = ((z - lower <= small) & (slope > 0)) | ((upper - z <= small) & (slope < 0))
+        return ~pressed & (lower < upper)
+
+
+def _room_for(size: int) -> int:
     """Return the longest basis for a state of this size."""
     return min(max(BASIS_ENTRIES // size, BASIS_RANGE[0]), BASIS_RANGE[1], size)
 
 
-def dense_model(matrix: Tensor, vector: Tensor, free: Tensor | None, squares: bool) -> Model:
+def _dense_model(matrix: Tensor, vector: Tensor, free: Tensor | None, squares: bool) -> Subproblem:
     """Return the model on all free entries, from the Jacobian of S or from a Hessian."""
     directions = torch.eye(len(vector), dtype=vector.dtype, device=vector.device)
     if free is not None:
         directions, matrix = directions[free], matrix[:, free]
     block = matrix if free is None else matrix[free]
     if squares:
-        return Model(Quadratic.of_residual(matrix, vector), directions, lambda: block)
-    return Model(Quadratic.of_hessian(block, directions @ vector), directions, lambda: block)
+        return Subproblem(Quadratic.of_residual(matrix, vector), directions, lambda: block)
+    return Subproblem(Quadratic.of_hessian(block, directions @ vector), directions, lambda: block)
 
 
-def hessian_model(
-    linear: Linear, g: Tensor, free: Tensor | None, drop: float, radius: float, also: list[Tensor]
-) -> Model:
+def _hessian_model(
+    linear: LinearMap,
+    g: Tensor,
+    free: Tensor | None,
+    drop: float,
+    radius: float,
+    also: list[Tensor],
+) -> Subproblem:
     """Return the model on a Lanczos basis that holds the damped step, and on further vectors."""
 
     def apply(v: Tensor) -> Tensor:
@@ -104,7 +202,7 @@ def hessian_model(
     def quadratic() -> Quadratic:
         return Quadratic.of_hessian(basis.matrix, basis.directions @ g)
 
-    room, test = room_for(len(g)), 2.0
+    room, test = _room_for(len(g)), 2.0
     basis = Lanczos(g, room + len(also))
     _, direction, slope = orthogonalise(basis.directions, _masked(g, free))
     if not slope:  # At a stationary point, only curvature can show a way down.
@@ -121,12 +219,17 @@ def hessian_model(
         _, direction, rest = orthogonalise(basis.directions, _masked(v, free))
         if rest:
             basis.add(direction, apply)
-    return Model(quadratic(), basis.directions, lambda: basis.matrix)
+    return Subproblem(quadratic(), basis.directions, lambda: basis.matrix)
 
 
-def residual_model(
-    linear: Linear, point: Point, free: Tensor | None, share: float, radius: float, space: Subspace
-) -> Model:
+def _residual_model(
+    linear: LinearMap,
+    point: MeritPoint,
+    free: Tensor | None,
+    share: float,
+    radius: float,
+    space: Subspace,
+) -> Subproblem:
     """Return the model on ``space``, grown until it can bring V down to this ``share``.
 
     The new directions are residuals, as in GCR, which does not square the condition number.
@@ -160,7 +263,7 @@ def residual_model(
             step = quadratic().newton(point.V * (1 - share))
             if step is not None and step.change.norm() > 2 * radius:
                 break
-    return Model(quadratic(), space.directions, space.projected, space, fresh)
+    return Subproblem(quadratic(), space.directions, space.projected, space, fresh)
 
 
 def _masked(v: Tensor, free: Tensor | None) -> Tensor:

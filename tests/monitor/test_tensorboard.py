@@ -1,9 +1,11 @@
+import contextlib
 import copy
 import gc
 import math
 import pickle
 import re
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -101,6 +103,72 @@ def test_a_resumed_run_replaces_the_steps_after_its_checkpoint(tmp_path):
     assert read(tmp_path)["olf/log10_V"] == {2: 0, 4: 0, 6: 1, 8: 1, 10: 1, 12: 1}
     served = plugin_event_accumulator.EventAccumulator(str(tmp_path)).Reload()
     assert [point.step for point in served.Tensors("olf/log10_V")] == [2, 4, 6, 8, 10, 12]
+
+
+def logged_steps(directory):
+    """Return the steps that TensorBoard's two readers agree on."""
+    served = plugin_event_accumulator.EventAccumulator(str(directory)).Reload()
+    steps = [point.step for point in served.Tensors("olf/log10_V")]
+    assert steps == list(read(directory)["olf/log10_V"])
+    return steps
+
+
+@pytest.mark.parametrize("own_writer", [False, True])
+@pytest.mark.parametrize(
+    ("every", "back_to", "expected"),
+    [(1, 3, [1, 2, 3, 4, 5]), (1, 6, [1, 2, 3, 4, 5, 6, 7, 8]), (2, 2, [2, 4])],
+)
+def test_a_rollback_leaves_each_step_once(tmp_path, own_writer, every, back_to, expected):
+    with SummaryWriter(tmp_path) if own_writer else contextlib.nullcontext(tmp_path) as target:
+        x = torch.ones(3, requires_grad=True)
+        board = olf.TensorBoard(target, every=every)
+        opt = olf.optim.OLFAdam([x], olf.PrescribedTime(40), callback=board)
+        saved = []
+        for _ in range(7):
+            saved.append(copy.deepcopy(opt.state_dict()))
+            opt.step(lambda: x @ x)
+        opt.load_state_dict(saved[back_to])
+        for _ in range(2):
+            opt.step(lambda: x @ x)
+    assert logged_steps(tmp_path) == expected
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_second_run_hides_none_of_the_users_scalars(tmp_path):
+    with SummaryWriter(tmp_path) as writer:
+        board = olf.TensorBoard(writer)
+        for step in 1, 2, 1:
+            writer.add_scalar("mine", 1.0, 100 + step)
+            board(decay(step))
+    assert len(EventAccumulator(str(tmp_path)).Reload().Scalars("mine")) == 3
+
+
+@contextlib.contextmanager
+def room_for(size):
+    """Cut each write short at a file's given size, as a full disk does."""
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+
+
+@pytest.mark.parametrize("written", [0, 5, 50])
+def test_the_steps_after_a_full_disk_can_be_read(tmp_path, written):
+    board = olf.TensorBoard(tmp_path)
+    board(decay(1))
+    (file,) = tmp_path.iterdir()
+    for step, size in (2, file.stat().st_size + written), (3, 0), (4, 60):
+        with pytest.raises(OSError), room_for(size):
+            board(decay(step))
+    assert list(tmp_path.iterdir()) == [file]
+    board(decay(5))
+    board(decay(6))
+    assert logged_steps(tmp_path) == [1, 5, 6]
 
 
 def test_a_users_writer_keeps_its_events_and_stays_open(tmp_path):

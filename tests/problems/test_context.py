@@ -95,6 +95,27 @@ def test_autocast_changes_no_result(device, run):
     torch.testing.assert_close(result.x, torch.linalg.solve(A, b), rtol=0, atol=1e-4)
 
 
+@pytest.mark.parametrize("narrow_start", [False, True])
+def test_what_autocast_has_narrowed_is_widened_and_gets_its_gradient(device, narrow_start):
+    A = 2 * torch.eye(2, device=device)
+    weight = torch.tensor([[1.0, 3.0]], device=device, requires_grad=True)
+    with torch.autocast(device.type):
+        b = A.new_ones(1) @ weight
+        assert b.element_size() == 2
+        start = torch.zeros_like(b) if narrow_start else A.new_zeros(2)
+        problem = olf.Minimize(lambda x, b: (A @ x) @ x / 2 - b @ x, start, args=(b,))
+        x = olf.solve(problem, differentiable=True).x
+        x.sum().backward()
+    torch.testing.assert_close(x, weight[0] / 2)
+    torch.testing.assert_close(weight.grad, torch.full_like(weight, 0.5))
+
+
+def test_narrowed_tensors_that_are_closed_over_get_a_remedy(device):
+    with torch.autocast(device.type), pytest.raises(RuntimeError, match="pass those in args"):
+        A = torch.eye(2, device=device) @ torch.eye(2, device=device)
+        olf.Minimize(lambda x: (A @ x).sum(), torch.zeros(2, device=device))
+
+
 def test_autocast_changes_neither_S_nor_the_field(device):
     def measure():
         problem = regression(torch.eye(3, device=device) + 0.1, torch.ones(3, device=device) / 3)

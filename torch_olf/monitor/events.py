@@ -5,6 +5,7 @@ Either way they travel as one event, which costs little more than one ``add_scal
 
 from __future__ import annotations
 
+import contextlib
 import os
 import time
 from typing import Any
@@ -26,6 +27,17 @@ def _summary(scalars: dict[str, float]) -> Any:
     for tag, value in scalars.items():
         summary.value.add(tag=tag, simple_value=value)
     return summary
+
+
+def _event(**fields: Any) -> Any:
+    from tensorboard.compat.proto.event_pb2 import Event
+
+    return Event(wall_time=time.time(), **fields)
+
+
+def _restart(step: int) -> Any:
+    """Return the event that hides all that was logged for ``step`` and later steps."""
+    return _event(step=step, session_log={"status": "START"})
 
 
 class Directory:
@@ -53,30 +65,43 @@ class Directory:
         return repr(self.name)
 
     def start(self, step: int) -> None:
-        from tensorboard.compat.proto.event_pb2 import SessionLog
         from torch.utils.tensorboard.summary import custom_scalars
 
         os.makedirs(self.path, exist_ok=True)
         # TensorBoard reads the files of a run in the order of their names.
         seconds, nanoseconds = divmod(time.time_ns(), 10**9)
         name = f"events.out.tfevents.{seconds:010d}.{nanoseconds:09d}.{os.getpid()}"
-        self.file = os.path.join(self.path, name)
-        self._append(file_version="brain.Event:2")
-        # An interrupted run went on past its checkpoint. This hides its steps from here on.
-        self._append(step=step, session_log=SessionLog(status=SessionLog.START))
-        self._append(step=step, summary=custom_scalars(LAYOUT))
+        self.file = file = os.path.join(self.path, name)
+        try:
+            self._append(_event(file_version="brain.Event:2"))
+            # An interrupted run went on past its checkpoint.
+            self._append(_restart(step))
+            self._append(_event(step=step, summary=custom_scalars(LAYOUT)))
+        except OSError:
+            # While the disk is full, each step would leave an empty file behind.
+            with contextlib.suppress(OSError):
+                os.remove(file)
+            raise
+
+    def rewind(self, step: int) -> None:
+        self._add(_restart(step))
 
     def write(self, scalars: dict[str, float], step: int) -> None:
-        if not os.path.exists(self.file):  # Someone has cleared out old runs.
-            self.start(step)
-        self._append(step=step, summary=_summary(scalars))
+        self._add(_event(step=step, summary=_summary(scalars)))
 
-    def _append(self, **fields: Any) -> None:
-        from tensorboard.compat.proto.event_pb2 import Event
+    def _add(self, event: Any) -> None:
+        if not os.path.exists(self.file):  # A write failed, or someone has cleared out old runs.
+            self.start(event.step)
+        self._append(event)
+
+    def _append(self, event: Any) -> None:
         from tensorboard.summary.writer.record_writer import RecordWriter
 
-        with open(self.file, "ab") as file:
-            RecordWriter(file).write(Event(wall_time=time.time(), **fields).SerializeToString())
+        # No reader gets past half a record, so a file is given up unless its write ends well.
+        name, self.file = self.file, ""
+        with open(name, "ab") as file:
+            RecordWriter(file).write(event.SerializeToString())
+        self.file = name
 
 
 class Writer:
@@ -96,6 +121,12 @@ class Writer:
     def start(self, step: int) -> None:
         if hasattr(self.writer, "add_custom_scalars"):
             self.writer.add_custom_scalars(LAYOUT)
+
+    def rewind(self, step: int) -> None:
+        # This hides the user's own scalars too, which a rollback outdates and a new run does not.
+        if step > 1 and self._is_plain() and self.writer.file_writer is not None:
+            for _ in range(2):  # TensorBoard takes the first such event for the run's start.
+                self.writer.file_writer.add_event(_restart(step))
 
     def write(self, scalars: dict[str, float], step: int) -> None:
         if self._is_plain() and self.writer.file_writer is not None:

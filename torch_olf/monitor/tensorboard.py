@@ -33,7 +33,7 @@ class TensorBoard:
     def __init__(self, writer_or_directory: Any, *, every: int = 1) -> None:
         self.every: int = _checked_every(every)
         self._destination = _destination(writer_or_directory)
-        self._started = False
+        self._started, self._step = False, 0
         self._lowest = math.inf
 
     def __call__(self, snapshot: Snapshot) -> None:
@@ -42,7 +42,9 @@ class TensorBoard:
         step = int(worst(snapshot.step))
         if not self._started:
             self._destination.start(step)
-            self._started = True
+        elif step <= self._step:
+            self._destination.rewind(step)
+        self._started, self._step = True, step
         if step % self.every == 0:
             self._destination.write(self._scalars(snapshot), step)
 

@@ -12,7 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_olf.problems.structure import Layout, from_array, is_array, tree_map, warn
+from torch_olf.problems.inputs import warn
+from torch_olf.problems.structure import Layout, from_array, is_array, tree_map
 
 #: How far inside its bounds an interior point starts, as a share (Wächter and Biegler, 2006).
 PUSH = 1e-2
@@ -144,13 +145,10 @@ def _scipy_pairs(entries: Sequence[Any], size: int) -> Tensor | None:
     """Return the table (entries, 2) that SciPy would read, if there is one."""
     if len(entries) not in (1, size):
         return None
-    try:
-        rows = [
-            (-math.inf if low is None else low, math.inf if high is None else high)
-            for low, high in (pair.tolist() if is_array(pair) else pair for pair in entries)
-        ]
-    except (TypeError, ValueError):
+    rows = [pair.__array__().tolist() if is_array(pair) else pair for pair in entries]
+    if not all(isinstance(row, list | tuple) and len(row) == 2 for row in rows):
         return None
+    rows = [(-math.inf if a is None else a, math.inf if b is None else b) for a, b in rows]
     if not all(isinstance(limit, numbers.Real) for row in rows for limit in row):
         return None
     return torch.tensor(rows, dtype=torch.float64, device="cpu")

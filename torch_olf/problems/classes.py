@@ -26,7 +26,7 @@ class Minimize(Problem):
         eq: Likewise.
         bounds: ``(lower, upper)``, each ``None``, a number, or like the variable. Or as for SciPy.
         args: Further arguments of every callable.
-        batched: The start and each tensor in ``args`` hold one independent problem per row.
+        batched: The start and each tensor or array in ``args`` hold one problem per row.
         kkt: ``"smoothed"``, or ``"exact"`` for the paper's unsmoothed, non-square S.
         eps: The smoothing; by default 1e-6, adapted to the problem's scale and dtype.
     """
@@ -134,25 +134,26 @@ class Game(Problem):
         limits = _per_player(bounds, len(costs))
         super().__init__(starts, limits, ineq, eq, args, batched, kkt, eps)
         with recording():
-            for name, player in (owners or {}).items():
-                self._give(name, player)
+            self._assign(owners or {})
 
-    def _give(self, name: str, player: int) -> None:
-        known = [*(self.ineq.names or ()), *(self.eq.names or ())]
-        if name not in known:
-            raise ValueError(
-                f"owners names {name!r}, but the named constraints are {known}. Return it from "
-                "ineq or eq in a dict."
-            )
-        if not isinstance(player, int) or not 0 <= player < len(self.players):
-            raise ValueError(
-                f"owners[{name!r}] is {player!r}. It needs a player's index, from 0 to "
-                f"{len(self.players) - 1}."
-            )
-        none = self.x0.new_zeros(self.constraint_count, dtype=torch.bool)
-        mask = self.owned.setdefault(player, none)
-        for kind, start in ((self.ineq, 0), (self.eq, self.ineq.size)):
-            mask[start:][kind.spans().get(name, slice(0))] = True
+    def _assign(self, owners: Mapping[str, int]) -> None:
+        kinds = (0, self.ineq.spans()), (self.ineq.size, self.eq.spans())
+        for name, player in owners.items():
+            if name is None or not any(name in spans for _, spans in kinds):
+                known = [*(self.ineq.names or ()), *(self.eq.names or ())]
+                raise ValueError(
+                    f"owners names {name!r}, but the named constraints are {known}. Return it "
+                    "from ineq or eq in a dict."
+                )
+            if not isinstance(player, int) or not 0 <= player < len(self.players):
+                raise ValueError(
+                    f"owners[{name!r}] is {player!r}. It needs a player's index, from 0 to "
+                    f"{len(self.players) - 1}."
+                )
+            if player not in self.owned:
+                self.owned[player] = self.x0.new_zeros(self.constraint_count, dtype=torch.bool)
+            for start, spans in kinds:
+                self.owned[player][start:][spans.get(name, slice(0))] = True
 
     def _costs(self, own: list[Any], other: list[Any], args: Sequence[Any]) -> dict[str, Tensor]:
         return {
@@ -192,7 +193,7 @@ class VariationalInequality(Problem):
 
     def _costs(self, own: list[Any], other: list[Any], args: Sequence[Any]) -> dict[str, Tensor]:
         output, layout = self._operator(*own, *args), self.players[0]
-        sizes = [leaf.numel() for leaf in tensors_in(output) or [as_tensor(output, "operator")]]
+        sizes = [as_tensor(leaf, "operator").numel() for leaf in tensors_in(output) or [output]]
         if sorted(sizes) != sorted(layout.sizes):
             raise ValueError(
                 f"operator returned tensors of {sizes} entries, and the variable has "

@@ -40,9 +40,15 @@ class _MathAttention:
 math_attention = _MathAttention()
 
 
+def autocast_dtype(device: torch.device) -> torch.dtype | None:
+    """Return the dtype to which autocast now narrows operations on ``device``, if it is on."""
+    on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.get_autocast_dtype(device.type) if on else None
+
+
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[object]:
     """Return a context in which operations on ``device`` keep the dtype of their inputs."""
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+    if autocast_dtype(device):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
 

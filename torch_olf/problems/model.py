@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,8 +14,9 @@ from torch_olf.linear.jacobian import pull_back, recording, tracked
 from torch_olf.problems import outputs
 from torch_olf.problems.bounds import as_sides, read_bounds
 from torch_olf.problems.context import differentiating
+from torch_olf.problems.inputs import adopt
 from torch_olf.problems.mapping import RowMap
-from torch_olf.problems.structure import Layout, as_variable, tensors_in, with_tensors
+from torch_olf.problems.structure import Layout, slices, tensors_in, with_tensors
 
 Self = TypeVar("Self", bound="Model")
 
@@ -62,36 +62,21 @@ class Model:
         args: Sequence[Any],
         batched: bool,
     ) -> None:
-        if not isinstance(args, list | tuple):
-            raise TypeError(f"args is a {type(args).__name__}. It needs a tuple: args=(data,).")
-        self.ineq, self.eq = outputs.Constraints("ineq", ineq), outputs.Constraints("eq", eq)
+        self.ineq = outputs.ConstraintFunction("ineq", ineq)
+        self.eq = outputs.ConstraintFunction("eq", eq)
         self.batched, self.owned = batched, {}
         self._limits, self._map = limits, RowMap()
         with recording():
-            # Autograd cannot save a tensor that was made under inference_mode.
-            usable = [t.clone() if t.is_inference() else t for t in tensors_in(args)]
-            self.args = with_tensors(tuple(args), usable) if usable else tuple(args)
-            #: The tensors in ``args`` that have one entry per row.
-            self.data = usable if batched else []
-            self._adopt(starts)
+            found = adopt(self._read, starts, args, batched)
+        if self.refuses_bad_start and not batched:
+            _require_finite({"the start": self.x0} | found)
 
-    def _adopt(self, starts: dict[str, Any]) -> None:
-        """Read the start. One without a dtype gets that of the data, else float64."""
-        given = tensors_in(starts)
-        typed = [t for t in given + tensors_in(self.args) if t.is_floating_point()]
-        device = next((t.device for t in given + typed), None)
-        try:
-            self._read(starts, typed[0].dtype if typed else torch.float64, device)
-        except RuntimeError:
-            if typed:
-                raise
-            # The callables close over data of the default dtype.
-            self._read(starts, torch.get_default_dtype(), device)
-
-    def _read(self, starts: dict[str, Any], dtype: torch.dtype, device: Any) -> None:
-        variables = [as_variable(start, name, dtype, device) for name, start in starts.items()]
-        leaves = tensors_in(variables)
-        lead = _common_rows(leaves, self.data, self.batched)
+    def _read(self, variables: list[Any], args: tuple[Any, ...]) -> dict[str, Tensor]:
+        """Lay the variables flat, and return the checked outputs of one call of each callable."""
+        self.args, leaves = args, tensors_in(variables)
+        #: The tensors in ``args`` that have one entry per row.
+        self.data = tensors_in(args) if self.batched else []
+        lead = _common_rows(leaves, self.data) if self.batched else torch.Size()
         self.players = [Layout(variable, len(lead)) for variable in variables]
         self.layout = Layout(variables, len(lead))
         self.size = self.layout.size
@@ -104,30 +89,28 @@ class Model:
             for (name, given), player in zip(self._limits.items(), self.players, strict=True)
         }
         self.bounds = read_bounds(self._limits, self.players, self.x0)
-        self._inspect()
-
-    def _inspect(self) -> None:
-        """Call each callable once, learn its shapes and check it."""
         start = self.bounds.inside(self.x0).detach()
         x = (start[0] if self.batched else start).clone().requires_grad_()
         with differentiating(x.device):
             found = self._named_outputs(x, [tensor[0] for tensor in self.data], learn=True)
-        for name, value in found.items():
-            outputs.require_graph(value, x, name)
+        outputs.require_graphs(found, x)
         #: The number of entries of ``ineq`` and ``eq`` together.
         self.constraint_count = self.ineq.size + self.eq.size
-        if self.refuses_bad_start and not self.batched:
-            _require_finite({"the start": self.x0} | found)
+        return found
 
     def require_finite(self, x: Tensor, *, gradients: bool = False) -> None:
         """Raise an error that names the callable if one is not finite at the single point ``x``."""
         with differentiating(x.device):
             x = tracked(x)
             found = self._named_outputs(x, [], learn=False)
-            for name, value in list(found.items()) if gradients else ():
-                found[f"The gradient of {name}"] = pull_back(
-                    [value], [x], [torch.ones_like(value)], False
-                )[0]
+            suspects = list(found) if gradients else []
+            # By bisection, since a backward pass for each of thousands of names takes minutes.
+            while len(suspects) > 1:
+                first, rest = suspects[: len(suspects) // 2], suspects[len(suspects) // 2 :]
+                sound = _total_gradient([found[name] for name in first], x).isfinite().all()
+                suspects = rest if sound else first
+            for name in suspects:
+                found[f"The gradient of {name}"] = _total_gradient([found[name]], x)
         _require_finite({"the start": x} | found)
 
     def _named_outputs(self, x: Tensor, data: Sequence[Tensor], learn: bool) -> dict[str, Tensor]:
@@ -155,8 +138,7 @@ class Model:
     @functools.cached_property
     def spans(self) -> list[slice]:
         """Each player's entries of the flat variable."""
-        ends = list(itertools.accumulate((player.size for player in self.players), initial=0))
-        return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+        return slices(player.size for player in self.players)
 
     @functools.cached_property
     def player_of(self) -> Tensor:
@@ -252,15 +234,8 @@ class Model:
         return gradient
 
 
-def _common_rows(leaves: list[Tensor], data: list[Tensor], batched: bool) -> torch.Size:
-    """Check the start, and return its batch dimension, if any."""
-    if sum(leaf.numel() for leaf in leaves) == 0:
-        raise ValueError("The start has no entries. It needs at least one variable and one row.")
-    devices = {str(leaf.device) for leaf in leaves}
-    if len(devices) > 1:
-        raise ValueError(f"The start is on the devices {sorted(devices)}. Move it to one.")
-    if not batched:
-        return torch.Size()
+def _common_rows(leaves: list[Tensor], data: list[Tensor]) -> torch.Size:
+    """Return the batch dimension."""
     rows = {tensor.shape[:1] for tensor in leaves + data}
     if len(rows) > 1 or not leaves[0].ndim:
         raise ValueError(
@@ -269,6 +244,10 @@ def _common_rows(leaves: list[Tensor], data: list[Tensor], batched: bool) -> tor
             f"{[tuple(t.shape) for t in data]}. Close over the data that the rows share."
         )
     return leaves[0].shape[:1]
+
+
+def _total_gradient(values: list[Tensor], x: Tensor) -> Tensor:
+    return pull_back(values, [x], [torch.ones_like(value) for value in values], False)[0]
 
 
 def _require_finite(values: dict[str, Tensor]) -> None:

@@ -2,18 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
 
-from torch_olf.problems.structure import Layout
+from torch_olf.problems.structure import Layout, slices
+
+#: The most pieces in one concatenation, whose second derivative fills the whole for each piece.
+JOIN_WIDTH = 64
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
-    """Return ``value``, which must be a tensor."""
+    """Return ``value``, which must be a real tensor: a cast would lose a part or a gradient."""
     if isinstance(value, Tensor):
+        if value.dtype.is_complex:
+            raise TypeError(
+                f"{name} returned complex numbers. It needs real ones: for both parts, return "
+                "torch.view_as_real(value), and otherwise value.real or value.abs()."
+            )
+        if value.dtype == torch.bool:
+            raise TypeError(
+                f"{name} returned Booleans, which have no gradient. It needs real numbers: for "
+                "the constraint x <= 1 or x == 1, return x - 1."
+            )
         return value
     if isinstance(value, list | tuple):
         raise TypeError(
@@ -37,33 +51,46 @@ def as_cost(value: Any, name: str) -> Tensor:
     return cost.reshape(1)
 
 
-def graph_leaves(value: Tensor) -> Iterator[Tensor]:
-    """Yield the leaves that require grad and that ``value`` was computed from."""
-    if value.requires_grad and value.is_leaf:
-        yield value
-    pending: list[Any] = [value.grad_fn]
-    seen = set()
+def _consumers(values: Iterable[Tensor]) -> dict[Any, list[Any]]:
+    """Return each node of the graph behind ``values``, with the nodes that use it."""
+    pending = [get_gradient_edge(value).node for value in values if value.requires_grad]
+    consumers: dict[Any, list[Any]] = {node: [] for node in pending}
     while pending:
         node = pending.pop()
-        if node is not None and node not in seen:
-            if hasattr(node, "variable"):
-                yield node.variable
-            seen.add(node)
-            pending.extend(child for child, _ in node.next_functions)
+        for source, _ in node.next_functions:
+            if source is not None:
+                pending += [] if source in consumers else [source]
+                consumers.setdefault(source, []).append(node)
+    return consumers
+
+
+def graph_leaves(value: Tensor) -> list[Tensor]:
+    """Return the leaves that require grad and that ``value`` was computed from."""
+    return [node.variable for node in _consumers([value]) if hasattr(node, "variable")]
 
 
 def require_graph(value: Tensor, x: Tensor, name: str) -> None:
     """Raise unless autograd leads from ``value`` back to the leaf ``x``."""
-    if value.numel() == 0 or any(leaf is x for leaf in graph_leaves(value)):
-        return
-    raise ValueError(
-        f"{name} does not depend on the variables: the autograd graph is cut. Remove any "
-        ".detach(), .item(), torch.tensor(...), no_grad or NumPy call on the way. For a "
-        "constant, add 0 * x.sum()."
-    )
+    require_graphs({name: value}, x)
 
 
-class Constraints:
+def require_graphs(values: Mapping[str, Tensor], x: Tensor) -> None:
+    """Do so for each named value. Thousands may share a graph, which is walked once."""
+    unreached, pending = _consumers(values.values()), [get_gradient_edge(x).node]
+    while pending:
+        pending += unreached.pop(pending.pop(), [])
+    for name, value in values.items():
+        if value.numel() and (
+            not value.requires_grad or get_gradient_edge(value).node in unreached
+        ):
+            raise ValueError(
+                f"{name} does not depend on the variables: the autograd graph is cut. Remove any "
+                ".detach(), .item(), torch.tensor(...), no_grad or NumPy call on the way. For a "
+                "constant, add 0 * x.sum()."
+            )
+
+
+class ConstraintFunction:
     """The ``ineq`` or the ``eq`` callable, with the names and shapes of its first output."""
 
     def __init__(self, kind: str, function: Callable[..., Any] | None) -> None:
@@ -82,11 +109,7 @@ class Constraints:
 
     def spans(self) -> dict[Any, slice]:
         """Return the entries of each name; an unnamed output has the name ``None``."""
-        spans, start = {}, 0
-        for name, size in zip(self.names or [None], self.layout.sizes, strict=False):
-            spans[name] = slice(start, start + size)
-            start += size
-        return spans
+        return dict(zip(self.names or [None], slices(self.layout.sizes), strict=False))
 
     def learn(self, output: Any) -> dict[str, Tensor]:
         """Record the names and shapes of ``output``, and return its tensors by label."""
@@ -108,11 +131,12 @@ class Constraints:
         pieces = []
         for name, shape in zip(self.names or [None], self.layout.shapes, strict=False):
             value = output if name is None else output[name]
-            if not isinstance(value, Tensor) or value.shape != shape:
-                now = tuple(as_tensor(value, self.label(name)).shape)
+            if not (isinstance(value, Tensor) and value.dtype.is_floating_point):
+                as_tensor(value, self.label(name))
+            if (now := value.shape) != shape:
                 raise ValueError(
                     f"{self.label(name)} had shape {tuple(shape)} at the start and has shape "
-                    f"{now} now. A constraint keeps its shape, because each entry owns a "
+                    f"{tuple(now)} now. A constraint keeps its shape, because each entry owns a "
                     "multiplier. Return every entry, whether it is active or not."
                 )
             pieces.append(value if len(shape) == 1 else value.reshape(shape.numel()))
@@ -127,5 +151,7 @@ def join(pieces: list[Tensor], like: Tensor) -> Tensor:
     """Return the vectors as one, in the dtype of ``like``."""
     if not pieces:
         return like.new_zeros(0)
+    while len(pieces) > JOIN_WIDTH:
+        pieces = [torch.cat(pieces[i : i + JOIN_WIDTH]) for i in range(0, len(pieces), JOIN_WIDTH)]
     whole = pieces[0] if len(pieces) == 1 else torch.cat(pieces)
     return whole if whole.dtype == like.dtype else whole.to(like.dtype)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
+import itertools
 import numbers
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -24,11 +23,16 @@ def tree_map(function: Callable[[Any], Any], tree: Any) -> Any:
     return function(tree)
 
 
+def leaves_of(tree: Any) -> list[Any]:
+    """Return the leaves, in order."""
+    found: list[Any] = []
+    tree_map(found.append, tree)
+    return found
+
+
 def tensors_in(tree: Any) -> list[Tensor]:
     """Return the tensors among the leaves, in order."""
-    found: list[Tensor] = []
-    tree_map(lambda leaf: found.append(leaf) if isinstance(leaf, Tensor) else None, tree)
-    return found
+    return [leaf for leaf in leaves_of(tree) if isinstance(leaf, Tensor)]
 
 
 def with_tensors(tree: Any, tensors: Sequence[Tensor]) -> Any:
@@ -39,58 +43,27 @@ def with_tensors(tree: Any, tensors: Sequence[Tensor]) -> Any:
 
 def is_array(value: Any) -> bool:
     """Return whether ``value`` is an array of another library, such as NumPy or pandas."""
-    return hasattr(value, "__array__") and not isinstance(value, Tensor | numbers.Number)
+    return hasattr(value, "__array__") and not isinstance(value, Tensor | numbers.Number | type)
 
 
 def from_array(value: Any) -> Any:
-    """Return an array's numbers as a new tensor, without its labels, and anything else as it is."""
+    """Return an array's numbers as a tensor, without its labels, and anything else as it is."""
     if not is_array(value):
         return value
     array = value.__array__()
     try:
         if array.dtype.kind == "O":  # As pandas gives for columns of several dtypes.
             array = array.astype(float)
-        return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+        # torch shares the memory of an array that is writable, and stored forwards.
+        shared = min(array.strides, default=1) > 0 and array.flags.writeable
+        return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), "K", copy=not shared))
     except (TypeError, ValueError):
         return value
 
 
-def warn(message: str) -> None:
-    """Warn about the user's input, at the line that passed it."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("torch_olf.", "torch.")):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
-
-
-def _is_numbers(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return len(value) > 0 and all(_is_numbers(item) for item in value)
-    return isinstance(value, numbers.Real)
-
-
-def as_variable(start: Any, name: str, dtype: torch.dtype, device: torch.device | None) -> Any:
-    """Return ``start`` with floating-point tensors as leaves; ``dtype`` is for those with none."""
-    if _is_numbers(start):
-        return torch.tensor(start, dtype=dtype, device=device)
-    if isinstance(start, Mapping | torch.nn.ParameterDict):
-        return {key: as_variable(v, f"{name}[{key!r}]", dtype, device) for key, v in start.items()}
-    if isinstance(start, list | tuple | Iterator | torch.nn.ParameterList):
-        items = [as_variable(v, f"{name}[{i}]", dtype, device) for i, v in enumerate(start)]
-        if hasattr(start, "_fields"):
-            return type(start)(*items)
-        return tuple(items) if isinstance(start, tuple) else items
-    if not isinstance(start, Tensor):
-        if not isinstance(tensor := from_array(start), Tensor):
-            raise TypeError(
-                f"{name} is a {type(start).__name__}. A variable is a tensor or an array of "
-                "numbers, or a list, tuple or dict of them. For a module, pass "
-                "dict(model.named_parameters())."
-            )
-        start = torch.as_tensor(tensor, device=device)
-    if start.is_complex():
-        raise TypeError(f"{name} is complex. Pass torch.view_as_real({name}) instead.")
-    return start.detach() if start.is_floating_point() else start.to(dtype)
+def slices(sizes: Iterable[int]) -> list[slice]:
+    """Return where pieces of the given sizes lie when they are concatenated."""
+    return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
 
 
 class Layout:

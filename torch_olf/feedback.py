@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from torch_olf.laws.law import constant
+from torch_olf.laws.law import check_field, check_instance
 
 Step = TypeVar("Step", covariant=True)
 
@@ -134,7 +134,7 @@ class HGD(Feedback):
     descends = True
 
     def __post_init__(self) -> None:
-        vars(self)["eta"] = constant("HGD", "eta", self.eta, closed=True)
+        check_field(self, "eta", closed=True)
         if self.lyapunov is not None and not callable(self.lyapunov):
             raise TypeError(
                 f"HGD got lyapunov={self.lyapunov!r}. It needs a callable of the flat state z that "
@@ -159,8 +159,18 @@ class HGD(Feedback):
         return (slope / math.hypot(slope, math.sqrt(self.eta))) ** 2
 
 
+class _ResidualFeedback(Feedback):
+    """A feedback whose G is S."""
+
+    def drift(self, at: FlowPoint) -> Tensor:
+        return at.scaled_residual()
+
+    def has_symmetric_drift(self, symmetric: bool) -> bool:
+        return symmetric
+
+
 @dataclass(frozen=True)
-class Newton(Feedback):
+class Newton(_ResidualFeedback):
     """Newton dynamics: u = -sigma / (2V)·∇S⁻¹S, so dV/dt = -sigma. It needs an invertible ∇S."""
 
     inverts = True
@@ -173,12 +183,6 @@ class Newton(Feedback):
                 "olf.HGD()."
             )
 
-    def drift(self, at: FlowPoint) -> Tensor:
-        return at.scaled_residual()
-
-    def has_symmetric_drift(self, symmetric: bool) -> bool:
-        return symmetric
-
     def step(self, at: FlowPoint) -> Tensor:
         return at.solve(at.S / 2).to(at.V.dtype)
 
@@ -187,7 +191,7 @@ class Newton(Feedback):
 
 
 @dataclass(frozen=True)
-class Gradient(Feedback):
+class Gradient(_ResidualFeedback):
     """Gradient dynamics: u = -sigma / (2mV)·S, so dV/dt <= -sigma. For unconstrained problems.
 
     Args:
@@ -199,7 +203,7 @@ class Gradient(Feedback):
     leads = True
 
     def __post_init__(self) -> None:
-        vars(self)["m"] = constant("Gradient", "m", self.m)
+        check_field(self, "m")
 
     def require(self, *, constrained: bool, square: bool) -> None:
         if constrained:
@@ -207,12 +211,6 @@ class Gradient(Feedback):
                 "Gradient needs a problem without constraints or bounds, because with multipliers "
                 "no m > 0 bounds ∇S from below. Use olf.HGD() or olf.Newton()."
             )
-
-    def drift(self, at: FlowPoint) -> Tensor:
-        return at.scaled_residual()
-
-    def has_symmetric_drift(self, symmetric: bool) -> bool:
-        return symmetric
 
     def step(self, at: FlowPoint) -> Tensor:
         return at.S.to(at.V.dtype) / (2 * self.m)
@@ -243,16 +241,7 @@ def _ratio(numerator: Tensor, effort: Tensor) -> Tensor:
 
 def check_feedback(feedback: object, *, constrained: bool = False, square: bool = True) -> Feedback:
     """Return ``feedback``, or raise if it is none, or does not fit the problem described."""
-    if isinstance(feedback, type) and issubclass(feedback, Feedback):
-        names = getattr(feedback, "__match_args__", ())
-        arguments = ", ".join(f"{name}=1.0" for name in names if not hasattr(feedback, name))
-        raise TypeError(
-            f"feedback got the class {feedback.__name__}. It needs an instance: "
-            f"write {feedback.__name__}({arguments}), with the parentheses."
-        )
-    if not isinstance(feedback, Feedback):
-        raise TypeError(
-            f"feedback got {feedback!r}. It needs olf.HGD(), olf.Newton() or olf.Gradient(m)."
-        )
-    feedback.require(constrained=constrained, square=square)
-    return feedback
+    needs = "olf.HGD(), olf.Newton() or olf.Gradient(m)"
+    checked: Feedback = check_instance("feedback", feedback, Feedback, needs)
+    checked.require(constrained=constrained, square=square)
+    return checked

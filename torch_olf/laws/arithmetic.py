@@ -1,6 +1,7 @@
 """Arithmetic on floats and on tensors alike, so that each formula is written once.
 
-Floats stay floats, which costs far less than one tensor operation.
+Floats stay floats, which costs far less than one tensor operation. ``linear.rowwise`` has
+the selections: ``where``, ``minimum`` and ``maximum``.
 """
 
 from __future__ import annotations
@@ -22,7 +23,9 @@ def evaluate(formula: Callable[..., Values], *arguments: Values) -> Values:
     if not tensors:
         if not any(getattr(argument, "ndim", 0) for argument in arguments):
             return formula(*map(float, arguments))
-        return evaluate(formula, *(_array_as_tensor(argument) for argument in arguments))
+        return evaluate(
+            formula, *(torch.tensor(x) if getattr(x, "ndim", 0) else x for x in arguments)
+        )
     dtype = torch.result_type(tensors[0], tensors[-1])
     if not dtype.is_floating_point:
         dtype = torch.get_default_dtype()
@@ -30,10 +33,6 @@ def evaluate(formula: Callable[..., Values], *arguments: Values) -> Values:
     widest = torch.float32 if device.type == "mps" else torch.float64
     widened = [torch.as_tensor(argument, dtype=widest, device=device) for argument in arguments]
     return formula(*torch.broadcast_tensors(*widened)).to(dtype)
-
-
-def _array_as_tensor(argument: Values) -> Values:
-    return torch.tensor(argument) if getattr(argument, "ndim", 0) else argument
 
 
 def broadcast(sigma: Values, t: Values) -> Values:
@@ -45,35 +44,16 @@ def broadcast(sigma: Values, t: Values) -> Values:
     return sigma + torch.zeros_like(t)
 
 
-def where(condition: Values, chosen: Values, otherwise: Values) -> Values:
-    """Select like ``torch.where``. With a tensor condition, one branch must be a tensor."""
-    if isinstance(condition, Tensor):
-        return torch.where(condition, chosen, otherwise)
-    return chosen if condition else otherwise
-
-
 def full_like(x: Values, value: float) -> Values:
     return torch.full_like(x, value) if isinstance(x, Tensor) else value
 
 
-def at_least(x: Values, lowest: float) -> Values:
-    return x.clamp(min=lowest) if isinstance(x, Tensor) else max(x, lowest)
+def _elementwise(name: str) -> Callable[[Values], Values]:
+    of_tensor, of_float = getattr(torch, name), getattr(math, name)
+    return lambda x: of_tensor(x) if isinstance(x, Tensor) else of_float(x)
 
 
-def at_most(x: Values, highest: float) -> Values:
-    return x.clamp(max=highest) if isinstance(x, Tensor) else min(x, highest)
-
-
-def exp(x: Values) -> Values:
-    return x.exp() if isinstance(x, Tensor) else math.exp(x)
-
-
-def expm1(x: Values) -> Values:
-    return x.expm1() if isinstance(x, Tensor) else math.expm1(x)
-
-
-def log(x: Values) -> Values:
-    return x.log() if isinstance(x, Tensor) else math.log(x)
+exp, expm1, log = map(_elementwise, ("exp", "expm1", "log"))
 
 
 def power(x: Values, exponent: float) -> Values:

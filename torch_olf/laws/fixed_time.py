@@ -14,7 +14,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from torch_olf.laws.arithmetic import Values, at_least, at_most, exp, log, polynomial, where
+from torch_olf.laws.arithmetic import Values, exp, log, polynomial
+from torch_olf.linear.rowwise import maximum, minimum, where
 
 #: The accelerated series gains a factor 3 + sqrt(8) per term, so this many reach 1e-16.
 TERMS = 22
@@ -49,14 +50,14 @@ class _Branch:
         return y * polynomial(self.series, y ** (1 / self.p))
 
     def inverse(self, time: Values) -> Values:
-        time = at_most(at_least(time, 0.0), self.duration)
+        time = minimum(maximum(time, 0.0), self.duration)
         y = time * (self.p / self.unit)
         for _ in range(NEWTON_STEPS):
             y = y + (time - self.time(y)) * (1 + y ** (1 / self.p)) * (self.p / self.unit)
         return y
 
 
-class Reading(NamedTuple):
+class PlanPosition(NamedTuple):
     """Where a level lies on the plan from infinity. Both times are kept, to avoid cancellation."""
 
     above_knee: Values
@@ -76,19 +77,19 @@ class FixedTimeClock:
         self.above = _Branch((delta - 1) / spread, unit)
         self.total = self.below.duration + self.above.duration
 
-    def read(self, V: Values) -> Reading:
+    def read(self, V: Values) -> PlanPosition:
         height = log(V) - self.log_knee
-        left = self.below.time(exp((1 - self.gamma) * at_most(height, 0.0)))
-        elapsed = self.above.time(exp((1 - self.delta) * at_least(height, 0.0)))
+        left = self.below.time(exp((1 - self.gamma) * minimum(height, 0.0)))
+        elapsed = self.above.time(exp((1 - self.delta) * maximum(height, 0.0)))
         high = height > 0
-        return Reading(
+        return PlanPosition(
             high, where(high, elapsed, self.total - left), where(high, self.total - elapsed, left)
         )
 
     def between(self, V0: Values, V: Values) -> Values:
         start, end = self.read(V0), self.read(V)
         time = where(end.above_knee, end.elapsed - start.elapsed, start.left - end.left)
-        return at_least(time, 0.0)
+        return maximum(time, 0.0)
 
     def value(self, V0: Values, t: Values) -> Values:
         start = self.read(V0)

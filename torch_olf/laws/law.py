@@ -7,7 +7,8 @@ import math
 from typing import Any
 
 from torch_olf.laws import numerical
-from torch_olf.laws.arithmetic import Values, at_least, evaluate, full_like, where
+from torch_olf.laws.arithmetic import Values, evaluate, full_like
+from torch_olf.linear.rowwise import maximum, where
 
 
 class Law(abc.ABC):
@@ -36,7 +37,7 @@ class Law(abc.ABC):
 
         def formula(V0: Values, t: Values) -> Values:
             solved = V0 <= 0
-            return where(solved, 0.0, self._value(where(solved, 1.0, V0), at_least(t, 0.0)))
+            return where(solved, 0.0, self._value(where(solved, 1.0, V0), maximum(t, 0.0)))
 
         return evaluate(formula, V0, t)
 
@@ -95,19 +96,33 @@ class Law(abc.ABC):
 
 def check_law(law: object) -> Law:
     """Return ``law``, or raise a ``TypeError`` that says what a law is."""
-    if isinstance(law, Law):
-        return law
-    if isinstance(law, type) and issubclass(law, Law):
-        arguments = "T=100" if law.__name__ == "PrescribedTime" else ""
-        raise TypeError(
-            f"law got the class {law.__name__}. It needs an instance: "
-            f"write {law.__name__}({arguments}), with the parentheses."
-        )
-    raise TypeError(
-        f"law got {law!r}. It needs an olf.Law, such as olf.PrescribedTime(T=100) or "
-        "olf.Exponential(c=1.0). For a law of your own, subclass olf.Law and define "
-        "__call__(self, V, t)."
+    needs = (
+        "an olf.Law, such as olf.PrescribedTime(T=100) or olf.Exponential(c=1.0). For a law of "
+        "your own, subclass olf.Law and define __call__(self, V, t)"
     )
+    return check_instance("law", law, Law, needs)
+
+
+def check_instance(name: str, given: object, kind: type, needs: str) -> Any:
+    """Return the argument ``name`` if it is a ``kind``, and otherwise say what it ``needs``."""
+    if isinstance(given, kind):
+        return given
+    if isinstance(given, type) and issubclass(given, kind):
+        required = [key for key in getattr(given, "__match_args__", ()) if not hasattr(given, key)]
+        arguments = ", ".join(f"{key}={'100' if key == 'T' else '1.0'}" for key in required)
+        raise TypeError(
+            f"{name} got the class {given.__name__}. It needs an instance: "
+            f"write {given.__name__}({arguments}), with the parentheses."
+        )
+    raise TypeError(f"{name} got {given!r}. It needs {needs}.")
+
+
+def check_field(
+    owner: object, name: str, low: float = 0.0, high: float = math.inf, *, closed: bool = False
+) -> None:
+    """Replace a field of a frozen dataclass that is being built by its :func:`constant`."""
+    given = getattr(owner, name)
+    vars(owner)[name] = constant(type(owner).__name__, name, given, low, high, closed=closed)
 
 
 def constant(

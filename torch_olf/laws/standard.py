@@ -8,26 +8,10 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torch_olf.laws.arithmetic import (
-    Values,
-    at_least,
-    at_most,
-    broadcast,
-    evaluate,
-    exp,
-    expm1,
-    full_like,
-    log,
-    power,
-    where,
-)
+from torch_olf.laws.arithmetic import Values, broadcast, evaluate, exp, expm1, full_like, log, power
 from torch_olf.laws.fixed_time import FixedTimeClock
-from torch_olf.laws.law import Law, constant
-
-
-def _store(law: Law, **constants: Values) -> None:
-    """Set fields of a frozen law that is being built."""
-    vars(law).update(constants)
+from torch_olf.laws.law import Law, check_field, constant
+from torch_olf.linear.rowwise import maximum, minimum, where
 
 
 @dataclass(frozen=True)
@@ -37,7 +21,7 @@ class Exponential(Law):
     c: float = 1.0
 
     def __post_init__(self) -> None:
-        _store(self, c=constant("Exponential", "c", self.c))
+        check_field(self, "c")
 
     def __call__(self, V: Values, t: Values) -> Values:
         return broadcast(self.c * V, t)
@@ -61,17 +45,14 @@ class FiniteTime(Law):
     _T: float | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        _store(
-            self,
-            k=constant("FiniteTime", "k", self.k),
-            gamma=constant("FiniteTime", "gamma", self.gamma, 0, 1),
-        )
+        check_field(self, "k")
+        check_field(self, "gamma", 0, 1)
 
     @classmethod
     def within(cls, T: float, gamma: float = 0.95) -> FiniteTime:
         """Return the law that arrives at ``T``. Its k is chosen from each run's own V0."""
         law = cls(gamma=gamma)
-        _store(law, k=None, _T=constant("FiniteTime.within", "T", T))
+        vars(law).update(k=None, _T=constant("FiniteTime.within", "T", T))
         return law
 
     def bind(self, V0: Values) -> FiniteTime:
@@ -81,7 +62,7 @@ class FiniteTime(Law):
         # A run that starts at the solution stays there under any k.
         k = evaluate(lambda V0: self._gain(where(V0 <= 0, 1.0, V0)), V0)
         law = type(self)(gamma=self.gamma)
-        _store(law, k=k, _T=self._T)
+        vars(law).update(k=k, _T=self._T)
         return law
 
     def __call__(self, V: Values, t: Values) -> Values:
@@ -138,13 +119,10 @@ class FixedTime(Law):
     _T: float | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        _store(
-            self,
-            a=constant("FixedTime", "a", self.a),
-            b=constant("FixedTime", "b", self.b),
-            gamma=constant("FixedTime", "gamma", self.gamma, 0, 1),
-            delta=constant("FixedTime", "delta", self.delta, 1),
-        )
+        check_field(self, "a")
+        check_field(self, "b")
+        check_field(self, "gamma", 0, 1)
+        check_field(self, "delta", 1)
 
     @classmethod
     def within(cls, T: float, gamma: float = 0.95, delta: float = 1.05) -> FixedTime:
@@ -153,7 +131,7 @@ class FixedTime(Law):
         gamma = constant("FixedTime.within", "gamma", gamma, 0, 1)
         delta = constant("FixedTime.within", "delta", delta, 1)
         law = cls(2 / (T * (1 - gamma)), 2 / (T * (delta - 1)), gamma, delta)
-        _store(law, _T=T)
+        vars(law).update(_T=T)
         return law
 
     def __call__(self, V: Values, t: Values) -> Values:
@@ -195,21 +173,18 @@ class PrescribedTime(Law):
     eps: float = 0.0
 
     def __post_init__(self) -> None:
-        _store(
-            self,
-            T=constant("PrescribedTime", "T", self.T),
-            mu=constant("PrescribedTime", "mu", self.mu),
-            eps=constant("PrescribedTime", "eps", self.eps, closed=True),
-        )
+        check_field(self, "T")
+        check_field(self, "mu")
+        check_field(self, "eps", closed=True)
 
     def __call__(self, V: Values, t: Values) -> Values:
         left = self.T - t
         if self.eps:
-            return V * (self.mu / (at_least(left, 0.0) + self.eps))
+            return V * (self.mu / (maximum(left, 0.0) + self.eps))
         return V * (self.mu / where(left <= 0, math.inf, left))
 
     def _value(self, V0: Values, t: Values) -> Values:
-        left = at_least(self.T - t, 0.0) + self.eps
+        left = maximum(self.T - t, 0.0) + self.eps
         V = V0 * power(left / (self.T + self.eps), self.mu)
         if not self.eps:
             return V
@@ -223,7 +198,7 @@ class PrescribedTime(Law):
         decay = e_folds / self.mu
         if not self.eps:
             return -self.T * expm1(-decay)
-        until_T = at_most(decay, math.log1p(self.T / self.eps))
+        until_T = minimum(decay, math.log1p(self.T / self.eps))
         return self.eps * (decay - until_T) - (self.T + self.eps) * expm1(-until_T)
 
     def _settling_time(self, V0: Values) -> Values:

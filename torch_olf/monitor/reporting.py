@@ -38,12 +38,7 @@ def over_rows(value: Any, reduce: Callable[[Tensor], Tensor]) -> float:
 
 def worst(value: Any) -> float:
     """Return a number as a float, and of a batch the finite row of the largest magnitude."""
-    return over_rows(value, _largest)
-
-
-def _largest(rows: Tensor) -> Tensor:
-    low, high = rows.aminmax()
-    return low if -low.item() > high.item() else high
+    return over_rows(value, lambda rows: rows.take(rows.abs().argmax()))
 
 
 def brief(value: Any) -> str:

@@ -49,9 +49,6 @@ class Minimize(Problem):
         self._objective = _callable(objective, "objective")
         super().__init__({"x0": x0}, {"bounds": bounds}, ineq, eq, args, batched, kkt, eps)
 
-    def _costs(self, own: list[Any], other: list[Any], args: Sequence[Any]) -> dict[str, Tensor]:
-        return {"objective": as_cost(self._objective(*own, *args), "objective")}
-
 
 class Minimax(Problem):
     """Find where ``x`` minimises and ``y`` maximises ``objective(x, y)``: F = (∇ₓJ, -∇ᵧJ).
@@ -82,9 +79,6 @@ class Minimax(Problem):
         super().__init__({"x0": x0, "y0": y0}, limits, ineq, eq, args, batched, kkt, eps)
         with recording():
             self.sign = (1 - 2 * self.player_of).to(self.x0.dtype)
-
-    def _costs(self, own: list[Any], other: list[Any], args: Sequence[Any]) -> dict[str, Tensor]:
-        return {"objective": as_cost(self._objective(*own, *args), "objective")}
 
     def _name(self, variables: list[Any]) -> tuple[Any, Any]:
         return variables[0], variables[1]

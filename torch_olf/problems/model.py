@@ -52,6 +52,7 @@ class Model:
     sign: Tensor | None = None
     #: Per player with constraints of its own, a mask of those entries.
     owned: dict[int, Tensor]
+    _objective: Callable[..., Any]
 
     def __init__(
         self,
@@ -128,7 +129,7 @@ class Model:
 
     def _costs(self, own: list[Any], other: list[Any], args: Sequence[Any]) -> dict[str, Tensor]:
         """Return the costs, or the operator's values, as vectors by the name of their callable."""
-        raise NotImplementedError
+        return {"objective": outputs.as_cost(self._objective(*own, *args), "objective")}
 
     @property
     def constrained(self) -> bool:
@@ -198,10 +199,7 @@ class Model:
         return outputs.join(costs, x), outputs.join(pieces, x)
 
     def _constraints(self, variables: list[Any], args: Sequence[Any]) -> list[Tensor]:
-        kinds = [
-            (kind, kind.function) for kind in (self.ineq, self.eq) if kind.function is not None
-        ]
-        return [piece for kind, call in kinds for piece in kind.flatten(call(*variables, *args))]
+        return self.ineq(*variables, *args) + self.eq(*variables, *args)
 
     def constraints_of_row(self, x: Tensor, data: Sequence[Tensor]) -> Tensor:
         """Return the constraints at one vector, given one row of each tensor in ``data``."""

@@ -120,8 +120,11 @@ class ConstraintFunction:
         self.size = self.layout.size
         return found
 
-    def flatten(self, output: Any) -> list[Tensor]:
-        """Return the tensors of ``output`` as vectors, in the order of the first output."""
+    def __call__(self, *arguments: Any) -> list[Tensor]:
+        """Return the output's tensors as vectors, in the order of the first output."""
+        if self.function is None:
+            return []
+        output = self.function(*arguments)
         names = list(output) if isinstance(output, Mapping) else None
         if names != self.names and set(names or ()) != set(self.names or ()):
             raise ValueError(

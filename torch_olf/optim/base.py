@@ -5,12 +5,11 @@ from __future__ import annotations
 import copy
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_olf.laws import Law
@@ -18,7 +17,7 @@ from torch_olf.monitor.reporting import is_reporter
 from torch_olf.monitor.snapshot import Callback, Snapshot, as_callbacks
 from torch_olf.optim import checkpoint, groups, schema
 from torch_olf.optim.clock import Clock
-from torch_olf.optim.ledger import Ledger
+from torch_olf.optim.format import SavedRun
 from torch_olf.results import ConvergenceWarning
 
 
@@ -26,7 +25,7 @@ class LawOptimizer(torch.optim.Optimizer):
     """An optimizer that follows a law.
 
     A subclass keeps what belongs to one parameter in ``state``, and the rest of its run in
-    ``_memory``. ``checkpoint`` says how both are saved.
+    ``_memory``. ``format`` says how both are saved.
 
     Attributes:
         snapshot: How the run stood after the latest step; None before the first.
@@ -35,7 +34,7 @@ class LawOptimizer(torch.optim.Optimizer):
     #: The name under which checkpoints are written, which a user's subclass inherits.
     _kind: ClassVar[str]
     #: What a copy takes over. The rest of ``__dict__`` is put there by schedulers and wrappers.
-    _copied: ClassVar[tuple[str, ...]] = ("floor", "snapshot", "_clock", "_warned")
+    _copied: ClassVar[tuple[str, ...]] = ("floor", "snapshot", "_clock")
     _memory: Any
 
     def __init__(
@@ -54,8 +53,7 @@ class LawOptimizer(torch.optim.Optimizer):
         self.snapshot: Snapshot | None = None
         self._clock = Clock(law, dt)
         self._callbacks = as_callbacks(callback)
-        self._ledger = Ledger()
-        self._warned: list[str] = []
+        self._warned: set[str] = set()
         super().__init__(params, {**groups.DEFAULTS, **defaults})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -67,18 +65,23 @@ class LawOptimizer(torch.optim.Optimizer):
             self.param_groups.pop()
             raise
 
-    def zero_grad(self, set_to_none: bool = True) -> None:
-        """Clear the gradients, and with them the observations that they came from."""
-        self._ledger.drop_differentiated()
-        super().zero_grad(set_to_none)
-
     def state_dict(self) -> dict[str, Any]:
         """Return the run so far, as data that ``torch.load`` accepts with its defaults.
 
         The law, ``floor``, ``dt`` and the callbacks are not part of it.
         """
+        clock, shapes, warned = (
+            self._clock,
+            checkpoint.shapes(self.param_groups),
+            sorted(self._warned),
+        )
+        run = SavedRun(
+            self._kind, shapes, clock.steps, clock.V0, warned, self.snapshot, self._memory
+        )
         # As a hook, so that the user's own hooks see the whole of it.
-        with self.register_state_dict_post_hook(lambda _, saved: self._save(saved), prepend=True):
+        with self.register_state_dict_post_hook(
+            lambda _, saved: checkpoint.write(saved, run), prepend=True
+        ):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -86,14 +89,17 @@ class LawOptimizer(torch.optim.Optimizer):
         accepted: dict[str, Any] = {}
 
         def check(_: object, saved: dict[str, Any]) -> dict[str, Any]:
-            accepted.update(self._read(saved))
+            run, state = checkpoint.read(saved, self._kind, self.param_groups)
+            clock = copy.copy(self._clock)
+            clock.restore(run.steps, run.V0)
+            accepted.update(snapshot=run.snapshot, _clock=clock, _memory=run.memory)
+            accepted.update(state=state, _warned=set(run.warned))
             # torch would cast the state to each parameter's dtype.
             return {**saved, "state": {}}
 
         def install(_: object) -> None:
             self.state.update(accepted.pop("state"))
             self.__dict__.update(accepted)
-            self._ledger.take()
 
         with (
             self.register_load_state_dict_pre_hook(check),
@@ -104,18 +110,21 @@ class LawOptimizer(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         # Callbacks hold files and closures. Like torch's hooks, they are not pickled.
         own = {name: getattr(self, name) for name in self._copied}
-        return {**super().__getstate__(), **own, "_memory": schema.plain(self._memory)}
+        saved = {"_memory": schema.plain(self._memory), "_warned": sorted(self._warned)}
+        return {**super().__getstate__(), **own, **saved}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_memory" in state:  # torch also calls this to load a state_dict.
-            self._callbacks, self._ledger = [], Ledger()
-            saved, warned = state["_memory"], state["_warned"]
+        super().__setstate__({name: value for name, value in state.items() if name != "_ledger"})
+        # A pickle has plain data. A copy has typed state, and load_state_dict passes none.
+        if isinstance(saved := state.get("_memory"), Mapping):
+            warned = state["_warned"]
             self._memory = checkpoint.read_memory(saved, self._kind, self.param_groups, warned)
+            self._callbacks, self._warned = [], set(warned)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> LawOptimizer:
         twin = memo[id(self)] = type(self).__new__(type(self))
-        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        state = self.__getstate__() | {"_memory": self._memory, "_warned": self._warned}
+        twin.__setstate__(copy.deepcopy(state, memo))
         twin._callbacks = list(self._callbacks)
         return twin
 
@@ -123,52 +132,12 @@ class LawOptimizer(torch.optim.Optimizer):
         """Raise if a new group's options make no sense."""
         groups.check_group(group)
 
-    def _parameters(self) -> Iterator[Tensor]:
-        return (p for group in self.param_groups for p in group["params"])
-
-    def _warn_once(self, topic: str, message: str) -> None:
-        """Warn about ``topic``, unless this run already has."""
-        if topic not in self._warned:
-            self._warned.append(topic)
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-
-    def _report(self, snapshot: Snapshot) -> None:
-        """Publish the snapshot of a finished step. Only rank 0 calls the callbacks."""
-        self.snapshot = snapshot
-        if self._callbacks and is_reporter():
+    def _announce(self, snapshot: Snapshot | None, notes: Mapping[str, str]) -> None:
+        """Call back on rank 0, and warn once per topic. Either may raise, so the step is whole."""
+        if snapshot is not None and self._callbacks and is_reporter():
             for callback in self._callbacks:
                 callback(snapshot)
-
-    def _announce(self, snapshot: Snapshot, notes: Mapping[str, str]) -> None:
-        """Tell of a step that is whole. Its callbacks, and its warnings, may well raise."""
-        self._report(snapshot)
         for topic, message in notes.items():
-            self._warn_once(topic, message)
-
-    def _save(self, state_dict: dict[str, Any]) -> None:
-        clock, shapes = self._clock, checkpoint.shapes(self.param_groups)
-        run = checkpoint.SavedRun(
-            self._kind, shapes, clock.steps, clock.V0, self._warned, self.snapshot, self._memory
-        )
-        state_dict[checkpoint.KEY] = schema.plain(run)
-
-    def _read(self, state_dict: dict[str, Any]) -> dict[str, Any]:
-        """Return the attributes that a checkpoint describes, without touching the optimizer."""
-        run = checkpoint.read(state_dict, self._kind, self.param_groups)
-        ids = (i for group in state_dict["param_groups"] for i in group["params"])
-        parameters = dict(zip(ids, self._parameters(), strict=True))
-        clock = copy.copy(self._clock)
-        clock.restore(run.steps, run.V0)
-        return {
-            "state": {
-                parameters[i]: {
-                    k: v.to(parameters[i].device, copy=True) if torch.is_tensor(v) else v
-                    for k, v in state.items()
-                }
-                for i, state in state_dict["state"].items()
-            },
-            "snapshot": run.snapshot,
-            "_clock": clock,
-            "_memory": run.memory,
-            "_warned": run.warned,
-        }
+            if topic not in self._warned:
+                self._warned.add(topic)
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)

@@ -1,147 +1,21 @@
-"""Format 1 of a ``state_dict``: every entry, what it must be, and the attribute that it fills.
-
-The keys here never change. An attribute that is renamed keeps its key through ``renamed``, and a
-new entry is ``optional``. Whatever an earlier release would misread needs a new ``FORMAT``.
-"""
+"""Writes a run into a ``state_dict``, and reads one back if all of it is sound."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_olf.monitor.snapshot import Snapshot
-from torch_olf.optim.groups import Group, precision_of
-from torch_olf.optim.observation import KINDS
-from torch_olf.optim.schema import (
-    COUNT,
-    FLAG,
-    NUMBER,
-    POSITIVE,
-    SIZE,
-    TEXT,
-    UNBOUNDED,
-    Place,
-    Record,
-    instance,
-    maybe,
-    plain,
-    row,
-    several,
-    table,
-    tensor,
-)
-from torch_olf.optim.stepper import state as stepper
+from torch_olf.optim import format, schema
+from torch_olf.optim.format import FORMAT, SavedRun
+from torch_olf.optim.groups import DEFAULTS, Group, check_group, is_game, parameters, precision_of
+from torch_olf.optim.minibatch import moments
+from torch_olf.optim.schema import Place
 
 #: The ``state_dict``'s entry for everything that does not belong to one parameter.
 KEY = "olf"
-FORMAT = 1
-
-_NAME = instance(str | int | None, "a name")
-_KIND = instance(str, '"ineq" or "eq"', KINDS.__contains__)
-_CONSTRAINT = row(_KIND, _NAME)
-
-
-def _any_shape(value: Any, place: Place) -> Tensor:
-    return tensor("any")(value, place._replace(shapes={"any": tuple(getattr(value, "shape", ()))}))
-
-
-def _size(value: Any, place: Place) -> int:
-    place.shapes["state"] = (COUNT(value, place),)
-    return value
-
-
-_BASIS = {
-    "directions": tensor("basis", "state"),
-    "images": tensor("basis", "state"),
-    "matrix": tensor("basis", "basis"),
-}
-_STEPPER = Record(
-    stepper.StepperState,
-    {"V": TEXT},
-    optional=["V"],
-    renamed={"lyapunov": "V"},
-    parts={
-        "dual": Record(
-            stepper.DualState,
-            {
-                "multipliers": table(_CONSTRAINT, _any_shape),
-                "scales": table(_CONSTRAINT, _any_shape),
-                "scale": maybe(POSITIVE),
-            },
-        ),
-        "penalty": Record(
-            stepper.PenaltyState,
-            {"unit": POSITIVE, "penalty": POSITIVE, "stiffness": POSITIVE, "dual_move": UNBOUNDED},
-        ),
-        "region": Record(
-            stepper.TrustRegionState, {"radius": maybe(UNBOUNDED), "resting": maybe(NUMBER)}
-        ),
-        "krylov": Record(
-            stepper.KrylovState,
-            {
-                "size": _size,
-                "basis": maybe(Record(dict, _BASIS)),
-                "free": maybe(tensor("state", dtype=torch.bool)),
-                "earlier": several(tensor("state")),
-            },
-        ),
-        "termination": Record(
-            stepper.TerminationState,
-            {"typical": POSITIVE, "noise": row(SIZE, UNBOUNDED), "behind": FLAG, "below": FLAG},
-            optional=["typical", "noise", "below"],
-        ),
-    },
-)
-
-# A snapshot is only shown. Its numbers are NaN after a step that observed no loss.
-_SHOWN = instance(int | float, "a number")
-_SNAPSHOT = Record(
-    Snapshot,
-    {
-        "step": COUNT,
-        "t": SIZE,
-        "V": _SHOWN,
-        "plan": SIZE,
-        "on_schedule": FLAG,
-        "residuals": table(TEXT, _SHOWN),
-        "objective": instance(int | float | dict, "a number, or one per player"),
-        "multipliers": table(TEXT, _SHOWN),
-    },
-)
-_MEMORY: dict[str, Any] = {"OLF": _STEPPER, "OLFAdam": lambda value, place: plain(value)}
-
-
-@dataclass
-class SavedRun:
-    """All of a run that does not belong to one parameter, and what identifies its writer."""
-
-    optimizer: str
-    shapes: list[list[list[int]]]
-    steps: int
-    V0: float | None
-    warned: list[str]
-    snapshot: Snapshot | None
-    memory: Any
-    format: int = FORMAT
-
-
-_RUN = Record(
-    SavedRun,
-    {
-        "format": instance(int, "1", lambda n: n == 1),
-        "optimizer": TEXT,
-        "shapes": several(several(several(COUNT))),
-        "steps": COUNT,
-        "V0": maybe(SIZE),
-        "warned": several(TEXT),
-        "snapshot": maybe(_SNAPSHOT),
-        "memory": lambda value, _: value,
-    },
-)
 
 
 def shapes(groups: Sequence[Group]) -> list[list[list[int]]]:
@@ -149,9 +23,17 @@ def shapes(groups: Sequence[Group]) -> list[list[list[int]]]:
     return [[list(p.shape) for p in group["params"]] for group in groups]
 
 
-def read(state_dict: Mapping[str, Any], optimizer: str, groups: Sequence[Group]) -> SavedRun:
-    """Return the run in ``state_dict``, if this kind of optimizer wrote it for this model."""
-    saved, root = state_dict.get(KEY), Place("state_dict", precision_of(groups), {})
+def write(state_dict: dict[str, Any], run: SavedRun) -> None:
+    """Add ``run`` to what torch has saved."""
+    state_dict[KEY] = schema.plain(run)
+    state_dict[KEY]["contents"] = sorted(_contents(state_dict))
+
+
+def read(
+    state_dict: Mapping[str, Any], optimizer: str, groups: Sequence[Group]
+) -> tuple[SavedRun, dict[Tensor, Any]]:
+    """Return the run and the parameters' states, if this kind of optimizer wrote them for them."""
+    saved, root = state_dict.get(KEY), _root(groups)
     if not isinstance(saved, Mapping) or not isinstance(saved.get("format"), int):
         raise ValueError(
             f"This state_dict was not written by {optimizer}: it has no {KEY!r} entry with a "
@@ -162,9 +44,8 @@ def read(state_dict: Mapping[str, Any], optimizer: str, groups: Sequence[Group])
             f"This state_dict has format {saved['format']}, and this version of torch-olf reads "
             f"formats up to {FORMAT}. Upgrade torch-olf."
         )
-    if missing := [name for name in ("state", "param_groups") if name not in state_dict]:
-        root.refuse(f"lacks {missing}")
-    run: SavedRun = _RUN(saved, root.at(KEY))
+    root.expect(state_dict, ["state", "param_groups"])
+    run: SavedRun = format.RUN(saved, root.at(KEY))
     if run.optimizer != optimizer:
         raise ValueError(
             f"This state_dict was written by {run.optimizer}, and cannot resume {optimizer}. "
@@ -175,17 +56,80 @@ def read(state_dict: Mapping[str, Any], optimizer: str, groups: Sequence[Group])
             f"This state_dict is for another model: {difference}. "
             "Build the optimizer with the parameters and groups of the saved run."
         )
+    root.at(KEY).at("V0").require(run.V0 is not None or not run.steps, None, "a number")
     run.memory = read_memory(run.memory, optimizer, groups, run.warned)
-    return run
+    saved_groups, place = state_dict["param_groups"], root.at("param_groups")
+    _check_groups(saved_groups, place, optimizer, groups)
+    ids = (i for group in saved_groups for i in group["params"])
+    owners, game = dict(zip(ids, parameters(groups), strict=True)), is_game(saved_groups)
+    record = format.parameter_state(run.memory, game)
+    index = schema.instance(object, "the index of a parameter", owners.__contains__)
+    states = schema.table(index, lambda value, _: value)(state_dict["state"], root.at("state"))
+    found = {
+        owners[i]: _parameter_state(state, root.at("state").at(i), record, owners[i], game)
+        for i, state in states.items()
+        if state != {}
+    }
+    present = set(_contents(state_dict))
+    if missing := [path for path in run.contents or () if path not in present]:
+        root.refuse(f"lacks {missing[0]}")
+    return run, found
 
 
 def read_memory(saved: Any, optimizer: str, groups: Sequence[Group], warned: list[str]) -> Any:
     """Return the typed state of an optimizer, from a checkpoint or a pickle."""
-    place = Place("state_dict", precision_of(groups), {}).at(KEY).at("memory")
-    memory = _MEMORY[optimizer](saved, place)
+    memory = format.MEMORY[optimizer](saved, _root(groups).at(KEY).at("memory"))
     if optimizer == "OLF":
         memory.termination.concave = "concave" in warned
     return memory
+
+
+def _root(groups: Sequence[Group]) -> Place:
+    return Place("state_dict", precision_of(groups), dict(format.SHAPES))
+
+
+def _check_groups(saved: Any, place: Place, optimizer: str, groups: Sequence[Group]) -> None:
+    """Check the options that torch will copy. Schedulers add others, which are theirs."""
+    place.require(
+        isinstance(saved, list | tuple) and len(saved) == len(groups),
+        saved,
+        f"a list of {len(groups)} groups",
+    )
+    for i, (theirs, ours) in enumerate(zip(saved, groups, strict=True)):
+        indices = schema.row(*[schema.instance(int | str, "an index")] * len(ours["params"]))
+        kinds = {"params": indices, **format.OPTIONS[optimizer]}
+        place.at(i).expect(theirs, [*kinds, *DEFAULTS])
+        for name, kind in kinds.items():
+            kind(theirs[name], place.at(i).at(name))
+        try:
+            check_group({**theirs, "params": ours["params"]})
+        except (TypeError, ValueError) as error:
+            place.at(i).refuse(f"is not valid: {str(error).rstrip('.')}")
+
+
+def _parameter_state(saved: Any, place: Place, record: schema.Record, p: Tensor, game: bool) -> Any:
+    """Return the state in the dtypes that a run with this parameter would have given it."""
+    x = p.detach() if game else moments.real(p.detach())
+    wide = x.new_empty(0, dtype=torch.promote_types(x.dtype, torch.float32))
+    state = record(saved, Place(place.path, wide, {"parameter": tuple(x.shape)}))
+    # Only half precision carries along what rounding would lose.
+    carried = {name: state.pop(name) for name in ("residue", "rounding") if name in state}
+    if x.dtype != wide.dtype:
+        state |= carried if game else {"residue": carried.get("residue", torch.zeros_like(x)).to(x)}
+    if "start" in state:
+        state["start"] = state["start"].to(x)
+    return state
+
+
+def _contents(state_dict: Mapping[str, Any]) -> Iterator[str]:
+    """Yield the path of each entry of the parameters' states and of the memory."""
+
+    def walk(value: Any, path: str) -> Iterator[str]:
+        for key, item in value.items() if isinstance(value, Mapping) else ():
+            yield (own := f"{path}[{key!r}]")
+            yield from walk(item, own)
+
+    return walk({"state": state_dict["state"], KEY: {"memory": state_dict[KEY]["memory"]}}, "")
 
 
 def _difference(saved: list[list[list[int]]], own: list[list[list[int]]]) -> str | None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
@@ -11,6 +12,8 @@ import torch
 from torch import Tensor
 
 from torch_olf.optim.distributed import refuse_sharded
+from torch_olf.problems.bounds import as_sides
+from torch_olf.problems.structure import Layout
 
 Group = dict[str, Any]
 
@@ -32,6 +35,16 @@ def check_group(group: Group) -> None:
         group["bounds"] = _checked_bounds(group["bounds"], group["params"])
 
 
+def parameters(groups: Sequence[Group]) -> Iterator[Tensor]:
+    """Yield the parameters of all groups."""
+    return (p for group in groups for p in group["params"])
+
+
+def trained(groups: Sequence[Group]) -> list[Tensor]:
+    """Return the parameters that are not frozen."""
+    return [p for p in parameters(groups) if p.requires_grad]
+
+
 def is_game(groups: Sequence[Group]) -> bool:
     """Return whether any group is an adversary or names its player."""
     return any(group["maximize"] or group["player"] is not None for group in groups)
@@ -39,8 +52,7 @@ def is_game(groups: Sequence[Group]) -> bool:
 
 def precision_of(groups: Sequence[Group]) -> Tensor:
     """Return an empty tensor with the device and the real dtype of what all parameters share."""
-    held = [p for group in groups for p in group["params"]]
-    held = [p for p in held if p.requires_grad and p.numel()] or held
+    held = [p for p in trained(groups) if p.numel()] or list(parameters(groups))
     dtype = functools.reduce(torch.promote_types, {p.dtype for p in held}, torch.float32)
     return torch.empty(0, dtype=dtype.to_real(), device=held[0].device if held else None)
 
@@ -57,10 +69,59 @@ def check_players(groups: Sequence[Group], names: Sequence[str | None]) -> None:
     )
 
 
+def project(groups: Sequence[Group]) -> None:
+    """Move every trained parameter to the nearest point within its group's bounds."""
+    for group in groups:
+        if group["bounds"] is not None:
+            for p in trained([group]):
+                p.clamp_(*limits(group, p))
+
+
+def blocked(group: Group, p: Tensor, gradient: Tensor) -> Tensor:
+    """Return where ``p`` is at a bound that its gradient pushes it against."""
+    lower, upper = limits(group, p)
+    falls, rises = gradient > 0, gradient < 0
+    if group["maximize"]:
+        falls, rises = rises, falls
+    return (falls & (p <= lower)) | (rises & (p >= upper))
+
+
+@contextmanager
+def free_gradients(groups: Sequence[Group]) -> Iterator[None]:
+    """Hide the blocked entries of each ``.grad``, which say nothing about the step to take."""
+    hidden = [
+        (group, p, p.grad)
+        for group in groups
+        if group["bounds"] is not None
+        for p in group["params"]
+        if p.grad is not None and not p.grad.is_sparse
+    ]
+    try:
+        for group, p, gradient in hidden:
+            # A product, so that a gradient which is not finite stays so.
+            p.grad = gradient * ~blocked(group, p, gradient)
+        yield
+    finally:
+        for _, p, gradient in hidden:
+            p.grad = gradient
+
+
+def limits(group: Group, p: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the group's lower and upper bound as tensors of ``p``'s dtype and device."""
+    lower, upper = group["bounds"]
+    return _side(lower, -torch.inf, p), _side(upper, torch.inf, p)
+
+
+def _side(bound: float | Tensor | None, absent: float, p: Tensor) -> Tensor:
+    if isinstance(bound, Tensor):
+        return bound.to(p)
+    return p.new_full((), absent if bound is None else bound)
+
+
 def _checked_bounds(bounds: Any, parameters: Sequence[Tensor]) -> tuple[Any, Any]:
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise TypeError(f'"bounds" got {bounds!r}. It needs a pair (lower, upper).')
-    lower, upper = (_checked_side(side, parameters) for side in bounds)
+    # SciPy's spellings count the entries of one parameter, and then broadcast like any side.
+    layout = Layout(parameters[0] if parameters else torch.empty(0))
+    lower, upper = (_checked_side(s, parameters) for s in as_sides(bounds, '"bounds"', layout))
     low = torch.as_tensor(-torch.inf if lower is None else lower, dtype=torch.float64, device="cpu")
     high = torch.as_tensor(torch.inf if upper is None else upper, dtype=torch.float64, device="cpu")
     if not ((low <= high) & (low < torch.inf) & (high > -torch.inf)).all():
@@ -76,8 +137,10 @@ def _checked_side(side: Any, parameters: Sequence[Tensor]) -> float | Tensor | N
         return None
     if isinstance(side, Real):
         return float(side)
-    if not isinstance(side, Tensor):
-        raise TypeError(f'"bounds" holds {side!r}. Each side is None, a number or a tensor.')
+    if isinstance(side, list | tuple) and all(isinstance(item, Real) for item in side):
+        side = torch.tensor(side, dtype=torch.float64, device="cpu")
+    if not isinstance(side, Tensor) or side.is_complex():
+        raise TypeError(f'"bounds" holds {side!r}. Each side is None, or a real number or array.')
     for parameter in parameters:
         sizes = zip(reversed(side.shape), reversed(parameter.shape), strict=False)
         if side.ndim > parameter.ndim or any(size not in (1, full) for size, full in sizes):

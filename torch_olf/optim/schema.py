@@ -6,7 +6,8 @@ A ``Kind`` takes a saved value, and returns what the optimizer keeps for it or r
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from numbers import Real
 from typing import Any, NamedTuple, NoReturn
 
 import torch
@@ -44,6 +45,20 @@ class Place(NamedTuple):
             got = f"a {value.dtype} tensor" if isinstance(value, Tensor) else brief(value)[:80]
             self.refuse(f"is {got}, and must be {needed}")
 
+    def expect(
+        self, value: Any, needed: Iterable[str], known: Collection[str] | None = None
+    ) -> None:
+        """Refuse all but a dict with the ``needed`` keys and, if any are ``known``, no others."""
+        self.require(isinstance(value, Mapping), value, "a dict")
+        problems = {
+            "lacks": [key for key in needed if key not in value],
+            "has the unknown entries": [
+                key for key in value if key not in (value if known is None else known)
+            ],
+        }
+        if any(problems.values()):
+            self.refuse(" and ".join(f"{text} {keys}" for text, keys in problems.items() if keys))
+
     def fit(self, shape: tuple[int, ...], names: Collection[str]) -> None:
         """Refuse a shape that is not the named ones in a row. A new name takes one dimension."""
         expected: tuple[int, ...] = ()
@@ -71,10 +86,10 @@ def instance(types: Any, needed: str, test: Callable[[Any], bool] = lambda _: Tr
 FLAG = instance(bool, "True or False")
 TEXT = instance(str, "a string")
 COUNT = instance(int, "an integer >= 0", lambda n: n >= 0)
-NUMBER = instance(int | float, "a finite number", math.isfinite)
-SIZE = instance(int | float, "a finite number >= 0", lambda x: 0 <= x < math.inf)
-POSITIVE = instance(int | float, "a finite number > 0", lambda x: 0 < x < math.inf)
-UNBOUNDED = instance(int | float, "a number >= 0, or inf", lambda x: x >= 0)
+NUMBER = instance(Real, "a finite number", math.isfinite)
+SIZE = instance(Real, "a finite number >= 0", lambda x: 0 <= x < math.inf)
+POSITIVE = instance(Real, "a finite number > 0", lambda x: 0 < x < math.inf)
+UNBOUNDED = instance(Real, "a number >= 0, or inf", lambda x: x >= 0)
 
 
 def maybe(kind: Kind) -> Kind:
@@ -129,7 +144,7 @@ def table(key: Kind, kind: Kind) -> Kind:
     """Return the kind of a dict whose keys are data. Each entry has shapes of its own."""
 
     def read(value: Any, place: Place) -> dict[Any, Any]:
-        place.require(isinstance(value, Mapping), value, "a dict")
+        place.expect(value, ())
         places = ((k, place.at(k)._replace(shapes={})) for k in value)
         return {key(k, own): kind(value[k], own) for k, own in places}
 
@@ -162,15 +177,8 @@ class Record:
             _RECORDS[build] = self
 
     def __call__(self, value: Any, place: Place) -> Any:
-        place.require(isinstance(value, Mapping), value, "a dict")
         known = self._entries.keys() | {k for part in self._parts.values() for k in part._entries}
-        missing = [key for key in self._entries if key not in value and key not in self._optional]
-        problems = {
-            "lacks": missing,
-            "has the unknown entries": [k for k in value if k not in known],
-        }
-        if any(problems.values()):
-            place.refuse(" and ".join(f"{text} {keys}" for text, keys in problems.items() if keys))
+        place.expect(value, (key for key in self._entries if key not in self._optional), known)
         found = {
             self._names[key]: kind(value[key], place.at(key))
             for key, kind in self._entries.items()

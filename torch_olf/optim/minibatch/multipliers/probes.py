@@ -6,13 +6,15 @@ A step has at most one, however many constraints and entries there are.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_olf.optim import bounds, gradients, routing
-from torch_olf.optim.constraints.gains import Slope
-from torch_olf.optim.groups import Group
+from torch_olf.optim.groups import Group, blocked, trained
+from torch_olf.optim.minibatch import gradients, routing
+from torch_olf.optim.minibatch.batch import Batch
+from torch_olf.optim.minibatch.multipliers.gains import Slope
 
 #: Every step has a probe at first, while slopes change fast, then ever fewer: one in ``INTERVAL``
 #: from step ``INTERVAL * WARM_UP`` on.
@@ -25,8 +27,8 @@ IDLE = 1e-3
 SEED = 1.0
 _GOLDEN = 0.6180339887
 
-#: Gives √v, by which a step divides a parameter's gradient, or None before its first step.
-Rms = Callable[[Group, Tensor], Tensor | None]
+#: Gives √v, by which a step divides a parameter's gradient, from its state and its group.
+Rms = Callable[[dict[str, Any], Group], Tensor]
 
 
 def is_due(step: int, latest: int) -> bool:
@@ -54,37 +56,23 @@ def gradient(groups: Sequence[Group], owed: Sequence[routing.Share]) -> list[Ten
             f"give torch.utils.checkpoint use_reentrant=False. PyTorch said: {error}"
         ) from error
     by_parameter = dict(zip((p for _, owner in owed for p in owner), found, strict=True))
-    return [_dense(by_parameter[p], p) for group in groups for p in routing.trained(group)]
-
-
-def norm(found: Sequence[Tensor]) -> float:
-    """Return the length of a gradient."""
-    return gradients.confirmed_norm(found, float(gradients.norm(found)))
+    return [_dense(by_parameter[p], p) for p in trained(groups)]
 
 
 def slope(
-    groups: Sequence[Group],
-    steps: Sequence[float],
-    rms: Rms,
-    found: Sequence[Tensor],
-    length: float,
+    batch: Batch, steps: Sequence[float], rms: Rms, found: Sequence[Tensor], length: float
 ) -> Slope:
-    """Return the sums for the gradient along a direction of the given ``length``.
-
-    ``steps`` has each group's step.
-    """
-    shares = [step / (max(steps) or 1.0) or IDLE for step in steps]
-    owners = [(g, s) for g, s in zip(groups, shares, strict=True) for _ in routing.trained(g)]
-    parameters = [p for group in groups for p in routing.trained(group)]
-    rows = []
-    for (group, share), p, G in zip(owners, parameters, found, strict=True):
-        G = G.abs()
-        whole, scale = G.square().sum(), rms(group, p)
-        scale = torch.zeros_like(G) if scale is None else scale
+    """Return the sums for the gradient along a direction of this ``length``, at groups' steps."""
+    top, rows = max(steps) or 1.0, []
+    pairs = zip(batch.groups, steps, strict=True)
+    owned = [(group, step / top or IDLE, p) for group, step in pairs for p in trained([group])]
+    for (group, share, p), G in zip(owned, found, strict=True):
+        G, state = G.abs(), batch.state.get(p)
+        whole, scale = G.square().sum(), rms(state, group) if state else torch.zeros_like(G)
         if p.grad is not None:
             scale = torch.maximum(scale, p.grad.abs())
             if group["bounds"] is not None:
-                G = torch.where(bounds.blocked(group, p, p.grad), G * IDLE, G)
+                G = torch.where(blocked(group, p, p.grad), G * IDLE, G)
         total = G.sum()
         rows.append(torch.stack([whole, G.square().sum(), total * share, (G * scale).sum(), total]))
     whole, square, reach, against, total = gradients.gathered(rows).sum(0).tolist()

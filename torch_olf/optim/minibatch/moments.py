@@ -1,4 +1,4 @@
-"""Adam's moments, the move along Adam's direction, and the sums that set later steps.
+"""Adam's moments, the move along a direction, and the sums that set later steps.
 
 A parameter's state holds its gradients divided by ``unit``, a norm that the gradient has had.
 So their squares cannot overflow, and Adam's eps follows the scale of the loss.
@@ -8,15 +8,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_olf.optim import gradients
-from torch_olf.optim.distributed import refuse_sharded
 from torch_olf.optim.groups import Group
+from torch_olf.optim.minibatch import gradients
+from torch_olf.optim.minibatch.direction import AdamDirection
 
 #: Adam's, in units of the first gradient's norm.
 EPS = 1e-8
@@ -39,8 +38,7 @@ class Sums(NamedTuple):
     pull: float
 
 
-@dataclass(frozen=True)
-class Move:
+class Update(NamedTuple):
     """The numbers that one step applies to every parameter."""
 
     #: The step in Adam's units, before a group's "lr" multiplies it.
@@ -50,6 +48,8 @@ class Move:
     weight: float
     #: This gradient's share of the long average.
     pull_rate: float
+    #: Whether the limit is estimated, which takes two more tensors per parameter.
+    estimate: bool
 
 
 class _Piece(NamedTuple):
@@ -64,46 +64,38 @@ class _Piece(NamedTuple):
     residue: Tensor | None
 
 
-def moving(group: Group) -> list[Tensor]:
-    """Return the group's parameters that have a gradient."""
-    found = [p for p in group["params"] if p.grad is not None and p.numel()]
-    for p in found:
-        refuse_sharded(p)
-        if p.grad.is_sparse:
-            raise RuntimeError(
-                "OLFAdam, like Adam, does not support sparse gradients. Build the embedding with "
-                "sparse=False, or give its parameters to torch.optim.SparseAdam."
-            )
-    return found
-
-
-def rms(state: dict[str, Any]) -> Tensor:
-    """Return √v, given one parameter's state."""
-    return state["exp_avg_sq"].sqrt() * state["unit"]
-
-
 def advance(
-    parameters: list[Tensor], states: dict[Tensor, Any], group: Group, move: Move, estimate: bool
+    parameters: list[Tensor],
+    states: dict[Tensor, Any],
+    group: Group,
+    move: Update,
+    direction: AdamDirection,
 ) -> Tensor:
     """Step some parameters of one group. Return their ``Sums``, in units of ``move.unit``."""
     alike: dict[tuple[Any, ...], list[_Piece]] = defaultdict(list)
     for p in parameters:
         state = states[p]
         if not state:
-            state.update(_new_state(p, move.unit, estimate))
+            state.update(_new_state(p, move.unit, move.estimate))
         _change_unit(state, move.unit)
         state["moved"] |= bool(group["lr"] > 0)
         rates = _rates(state, group["betas"], move.weight)
-        alike[p.device, p.dtype, rates] += _pieces(p, state)
+        alike[p.device, p.dtype, rates] += _pieces(p, state, direction.entrywise)
     sums = [
-        _advance(batch, rates, group, move)
+        _advance(batch, rates, group, move, direction)
         for (device, _, rates), pieces in alike.items()
         for batch in _batches(pieces, _entries(device))
     ]
     return gradients.gathered(sums).sum(dim=0)
 
 
-def _advance(pieces: list[_Piece], rates: tuple[float, float], group: Group, move: Move) -> Tensor:
+def _advance(
+    pieces: list[_Piece],
+    rates: tuple[float, float],
+    group: Group,
+    move: Update,
+    direction: AdamDirection,
+) -> Tensor:
     x, raw, m, v, start, pull, residue = (list(column) for column in zip(*pieces, strict=True))
     narrow = residue[0] is not None
     # Half precision would round a small step away, so what it could not hold is carried along.
@@ -128,7 +120,7 @@ def _advance(pieces: list[_Piece], rates: tuple[float, float], group: Group, mov
     size = move.size * group["lr"]
     if group["weight_decay"]:
         torch._foreach_mul_(exact, 1 - size * group["weight_decay"])
-    torch._foreach_addcmul_(exact, P, m, -size)
+    direction.move(list(exact), g, m, P, size, group)
     if narrow:
         torch._foreach_copy_(x, exact)
         torch._foreach_copy_(residue, torch._foreach_sub(exact, x))
@@ -145,13 +137,13 @@ def _total(numbers: list[Tensor]) -> Tensor:
 
 def _new_state(p: Tensor, unit: float, estimate: bool) -> dict[str, Any]:
     assert p.grad is not None
-    x = _real(p.detach())
+    x = real(p.detach())
     wide = torch.promote_types(x.dtype, torch.float32)
     state = {
         "moved": False,
         "unit": unit,
         "weights": (0.0, 0.0),
-        "exp_avg": torch.empty_like(x, dtype=wide).copy_(_real(p.grad)).div_(unit),
+        "exp_avg": torch.empty_like(x, dtype=wide).copy_(real(p.grad)).div_(unit),
         "exp_avg_sq": torch.zeros_like(x, dtype=wide),
     }
     if estimate:
@@ -177,7 +169,8 @@ def _rates(state: dict[str, Any], betas: tuple[float, float], weight: float) -> 
     return weight / first, weight**2 / second
 
 
-def _real(tensor: Tensor) -> Tensor:
+def real(tensor: Tensor) -> Tensor:
+    """Return a complex tensor as pairs, which is how its state is kept."""
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
@@ -185,13 +178,13 @@ def _entries(device: torch.device) -> int:
     return _CPU_ENTRIES * torch.get_num_threads() if device.type == "cpu" else _DEVICE_ENTRIES
 
 
-def _pieces(p: Tensor, state: dict[str, Any]) -> list[_Piece]:
+def _pieces(p: Tensor, state: dict[str, Any], entrywise: bool) -> list[_Piece]:
     """Cut a parameter along its first dimension, which gives views in any memory layout."""
     assert p.grad is not None
     own = (state.get(name) for name in ("start", "pull", "residue"))
-    whole = _Piece(_real(p), _real(p.grad), state["exp_avg"], state["exp_avg_sq"], *own)
+    whole = _Piece(real(p), real(p.grad), state["exp_avg"], state["exp_avg_sq"], *own)
     count = p.numel() // _entries(p.device)
-    if count < 2:
+    if count < 2 or not entrywise:
         return [whole]
     count = min(count, len(p))
     columns = [[None] * count if t is None else t.tensor_split(count) for t in whole]

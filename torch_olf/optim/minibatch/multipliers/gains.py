@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,8 +39,7 @@ LEAD = 0.5
 ROUGH = 0.67
 
 
-@dataclass(frozen=True)
-class Slope:
+class Slope(NamedTuple):
     """Sums over the parameters for one gradient G of unit direction in the constraint's entries.
 
     Attributes:
@@ -56,8 +55,7 @@ class Slope:
     against: float
 
 
-@dataclass(frozen=True)
-class Drive:
+class Drive(NamedTuple):
     """How the parameters are moving.
 
     Attributes:
@@ -77,30 +75,38 @@ class Drive:
     horizon: float
 
 
+@dataclass
 class Gains:
-    """The gains of one constraint's parts, acting on plain data in the optimizer's memory."""
+    """The gains of one constraint. Each attribute has one entry per part.
 
-    def __init__(self, state: dict[str, Any]) -> None:
-        self.state = state
+    Attributes:
+        probed: The step of the latest probe.
+        response: h per unit of step, from the average ``slopes``.
+        norm: |∇c|.
+        size: The average |c|.
+        noise: The average |Δc|, which is a norm over ``noisy`` entries if the gain is shared.
+    """
 
-    @staticmethod
-    def new_state(like: Tensor, indexed: bool) -> dict[str, Any]:
+    probed: list[int]
+    slopes: list[list[float] | None]
+    response: Tensor
+    norm: Tensor
+    noisy: Tensor
+    size: Tensor
+    noise: Tensor
+    gain: Tensor
+
+    @classmethod
+    def new(cls, like: Tensor, indexed: bool) -> Gains:
         """Return the state before any measurement, in which every gain is zero."""
         parts = 1 if indexed or like.numel() > SEPARATE_ENTRIES else like.numel()
-        return {
-            "probed": [-1] * parts,
-            "slopes": [None] * parts,
-            "response": like.new_full((parts,), math.inf),
-            "norm": like.new_ones(parts),
-            # How many entries a shared "noise" is the norm of.
-            "noisy": like.new_zeros(parts),
-            **{name: like.new_zeros(parts) for name in ("size", "noise", "gain")},
-        }
+        vectors = (like.new_full((parts,), start) for start in (math.inf, 1, 0, 0, 0, 0))
+        return cls([-1] * parts, [None] * parts, *vectors)
 
     @property
     def parts(self) -> int:
         """How many gains there are."""
-        return len(self.state["probed"])
+        return len(self.probed)
 
     def spread(self, by_part: Tensor, entries: Tensor | None) -> Tensor:
         """Return one number per part in a shape that broadcasts against the entries."""
@@ -108,34 +114,31 @@ class Gains:
 
     def learn(self, part: int, slope: Slope, coverage: float) -> None:
         """Take in a measurement, made on the share ``coverage`` of the constraint's entries."""
-        sums = [slope.whole, slope.square, slope.reach, slope.against]
+        sums = list(slope)
         if not all(0 < total < math.inf for total in sums):
             return
-        earlier = self.state["slopes"][part] or sums
+        earlier = self.slopes[part] or sums
         sums = [old + REFRESH * (new - old) for old, new in zip(earlier, sums, strict=True)]
-        self.state["slopes"][part] = whole, square, reach, against = sums
+        self.slopes[part] = whole, square, reach, against = sums
         # Not ΣG²/√v itself, which a few coordinates that have had no gradient yet would decide.
-        self.state["response"][part] = coverage * reach * (square / against)
-        self.state["norm"][part] = math.sqrt(whole)
+        self.response[part] = coverage * reach * (square / against)
+        self.norm[part] = math.sqrt(whole)
 
     def retune(self, size: Tensor, held: Tensor, drive: Drive, averaging: float) -> Tensor:
         """Set K from each part's |c| and |λ|. Return the gain with which λ itself moves."""
-        state = self.state
-        usual = torch.maximum(state["size"], size / OUTLIER).add_(
-            state["noise"], alpha=NOISE / CAUTION
-        )
-        state["size"].lerp_(size, averaging)
+        usual = torch.maximum(self.size, size / OUTLIER).add_(self.noise, alpha=NOISE / CAUTION)
+        self.size.lerp_(size, averaging)
         if not (drive.step and drive.pull):
             return torch.zeros_like(usual)
-        price = drive.pull / state["norm"]
+        price = drive.pull / self.norm
         caution = usual.div_(torch.minimum(held, COMPOUND * price).add_(price))
-        answer = state["response"] * drive.step
-        state["gain"] = _inverse(answer.add(caution, alpha=CAUTION * max(drive.due, EARLY)))
+        answer = self.response * drive.step
+        self.gain = _inverse(answer.add(caution, alpha=CAUTION * max(drive.due, EARLY)))
         return _inverse(answer.add_(caution, alpha=CAUTION / drive.pace))
 
     def lead(self, drive: Drive) -> Tensor:
         """Return the steps by which each part's excess is extrapolated, if it moves smoothly."""
-        rough = (self.state["noise"] / self.state["size"]).nan_to_num_(ROUGH).clamp_(max=ROUGH)
+        rough = (self.noise / self.size).nan_to_num_(ROUGH).clamp_(max=ROUGH)
         return torch.rsub(rough, LEAD * drive.lag, alpha=LEAD * drive.lag / ROUGH)
 
 

@@ -1,17 +1,15 @@
-"""The tensors of one parameter group in a game: what a step measures, and how it moves them."""
+"""A game's direction for one parameter group: what a step measures, and how it moves."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_olf.optim import bounds, moments
-from torch_olf.optim.game import pacing
-from torch_olf.optim.groups import Group
+from torch_olf.optim.groups import Group, limits
+from torch_olf.optim.minibatch.game.step_size import PlayerState, Rates, player
 
 #: v averages ½Δg² + STEADY·g², so a gradient that holds steady allows a longer step than one that
 #: is noisy or turns. With a fixed "lr" it averages g², as in Adam.
@@ -22,26 +20,14 @@ FORGETTING = 0.01
 LONGEST = 5.0
 #: Keeps 0/0 away. Gradients are in units of their first size, so it does not depend on their scale.
 TINY = 1e-15
-#: How many norms ``Team.norms`` gives per parameter.
-NORMS = 5
 
 
-@dataclass(frozen=True)
-class Stride:
-    """One player's coefficients in a step. ``step`` is before the throttle and the landing."""
-
-    step: float
-    optimism: float
-    pull: float
-    unit: float
-
-
-class Team:
+class GroupDirection:
     """The parameters of one group that have a gradient. Building it changes nothing."""
 
     def __init__(self, group: Group, parameters: list[Tensor], state: dict[Tensor, Any]) -> None:
         self.group, self.parameters, self.state = group, parameters, state
-        self.player = pacing.player(group)
+        self.player = player(group)
         self.g = [_wide(p.grad) for p in parameters if p.grad is not None]
         self.z = [_wide(p) for p in parameters]
         self.own = [
@@ -51,33 +37,27 @@ class Team:
         self.change = torch._foreach_sub(self.g, self._kept("gradient"))
         self.offset = torch._foreach_sub(self.z, self._kept("anchor"))
 
-    @staticmethod
-    def of(groups: Sequence[Group], state: dict[Tensor, Any]) -> list[Team]:
-        """Return the teams of the groups that have gradients."""
-        found = [(group, moments.moving(group)) for group in groups]
-        return [Team(group, parameters, state) for group, parameters in found if parameters]
-
     def norms(self) -> Sequence[Tensor]:
-        """Return the norms behind ``pacing.Motion``: for each field, one per parameter."""
+        """Return the norms behind ``Motion``: for each of its sums, one per parameter."""
         travelled = torch._foreach_sub(self.z, self._kept("origin"))
         vectors = [*self.g, *self.change, *travelled, *self.offset, *self._kept("drift")]
         return torch._foreach_norm(vectors, 2, torch.float64)
 
-    def move(self, stride: Stride, pace: pacing.Pace, estimate: bool) -> None:
-        """Update the state and the parameters."""
+    def move(self, player: PlayerState, step: float, rates: Rates, estimate: bool) -> None:
+        """Update the state and the parameters. ``step`` is before the throttle and the landing."""
         self.state.update(zip(self.parameters, self.own, strict=True))
         torch._foreach_copy_(self._kept("gradient"), self.g)
-        if not pace.throttle:
+        if not rates.throttle:
             return
-        direction = self._direction(stride, pace, estimate)
-        step = stride.step * pace.throttle * pace.landing
+        direction = self._direction(player, rates, estimate)
+        step, pull = step * rates.throttle * rates.landing, player.pull(rates)
         for z, own in zip(self.z, self.own, strict=True):
             if "rounding" in own:
                 z.add_(own["rounding"])
-        torch._foreach_add_(self._kept("anchor"), self.offset, alpha=pace.follow)
-        torch._foreach_lerp_(self._kept("drift"), self.offset, pace.follow)
-        if stride.pull and step:
-            torch._foreach_add_(self.z, self.offset, alpha=-stride.pull)
+        torch._foreach_add_(self._kept("anchor"), self.offset, alpha=rates.follow)
+        torch._foreach_lerp_(self._kept("drift"), self.offset, rates.follow)
+        if pull and step:
+            torch._foreach_add_(self.z, self.offset, alpha=-pull)
         if self.group["weight_decay"]:
             torch._foreach_mul_(self.z, 1 - step * self.group["weight_decay"])
         torch._foreach_add_(
@@ -88,25 +68,25 @@ class Team:
                 # Half precision would lose the small steps.
                 own["rounding"] = z - p.copy_(z)
 
-    def _direction(self, stride: Stride, pace: pacing.Pace, estimate: bool) -> Sequence[Tensor]:
+    def _direction(self, player: PlayerState, rates: Rates, estimate: bool) -> Sequence[Tensor]:
         """Update v, and return (g + optimism·Δg)/√v."""
-        direction = torch._foreach_div(self.g, stride.unit)
-        torch._foreach_div_(self.change, stride.unit)
+        direction = torch._foreach_div(self.g, player.unit or 1.0)
+        torch._foreach_div_(self.change, player.unit or 1.0)
         power = torch._foreach_mul(direction, direction)
         if estimate:
             torch._foreach_mul_(power, STEADY)
             torch._foreach_addcmul_(power, self.change, self.change, 0.5)
         for own in self.own:
-            own["mass"] += pace.throttle * (1 - FORGETTING * own["mass"])
-        weights = [pace.throttle / own["mass"] for own in self.own]
+            own["mass"] += rates.throttle * (1 - FORGETTING * own["mass"])
+        weights = [rates.throttle / own["mass"] for own in self.own]
         torch._foreach_lerp_(self._kept("power"), power, weights)
         divisor = torch._foreach_sqrt(self._kept("power"))
         torch._foreach_add_(divisor, TINY)
-        torch._foreach_add_(direction, self.change, alpha=stride.optimism)
+        torch._foreach_add_(direction, self.change, alpha=player.optimism())
         torch._foreach_div_(direction, divisor)
         # The cut widens as the step falls, so that it leaves no bias under skewed noise.
-        torch._foreach_clamp_max_(direction, LONGEST / pace.landing)
-        torch._foreach_clamp_min_(direction, -LONGEST / pace.landing)
+        torch._foreach_clamp_max_(direction, LONGEST / rates.landing)
+        torch._foreach_clamp_min_(direction, -LONGEST / rates.landing)
         return direction
 
     def _kept(self, name: str) -> list[Tensor]:
@@ -115,7 +95,7 @@ class Team:
     def _new_state(self, z: Tensor, g: Tensor) -> dict[str, Any]:
         origin = z.clone()
         if self.group["bounds"] is not None:
-            origin.clamp_(*bounds.limits(self.group, origin))
+            origin.clamp_(*limits(self.group, origin))
         zeros = {name: torch.zeros_like(z) for name in ("power", "drift")}
         return {
             "origin": origin,

@@ -11,13 +11,14 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_olf.optim import bounds
 from torch_olf.optim.clock import Clock
-from torch_olf.optim.groups import Group
+from torch_olf.optim.groups import Group, limits
+from torch_olf.optim.minibatch.gradients import gathered
 
 #: Below 1, or a random walk would lengthen its own steps.
 REACH = 0.8
@@ -57,8 +58,7 @@ OPTIMISM, OPTIMISM_RISE = 0.4, 2.0
 AVERAGING = 0.05
 
 
-@dataclass(frozen=True)
-class Motion:
+class Motion(NamedTuple):
     """Sums of squares over one player's parameters, and their number.
 
     Attributes:
@@ -77,8 +77,7 @@ class Motion:
     size: int
 
 
-@dataclass(frozen=True)
-class Pace:
+class Rates(NamedTuple):
     """What the law asks of all the players in one step.
 
     Attributes:
@@ -100,20 +99,52 @@ class Pace:
     settle: float
 
 
+@dataclass
+class PlayerState:
+    """A player's radius and first gradient, as root mean squares, and its average ``Motion``."""
+
+    radius: float
+    unit: float = 0.0
+    gradient: float = 0.0
+    change: float = 0.0
+    offset: float = 0.0
+    #: 1 while it circles its anchor, and 0 while it drifts.
+    circling: float = 0.0
+
+    @classmethod
+    def new(cls, group: Group, parameters: Sequence[Tensor]) -> PlayerState:
+        """Return the state at a player's first step."""
+        norms = gathered([p.double().norm() for p in parameters]).tolist()
+        size = math.hypot(*norms) / math.sqrt(sum(p.numel() for p in parameters))
+        if not size and group["bounds"] is not None:
+            lower, upper = limits(group, parameters[0])
+            size = min(float(torch.mean(upper - lower)), 1.0)
+        return cls(FIRST_RADIUS * (size or UNKNOWN_SIZE))
+
+    def learn(self, motion: Motion, rates: Rates) -> None:
+        """Take in a step's motion."""
+        self.unit = self.unit or math.sqrt(motion.gradient / motion.size)
+        self.radius = max(self.radius, math.sqrt(motion.distance / motion.size))
+        self.gradient += AVERAGING * rates.throttle * (motion.gradient - self.gradient)
+        self.change += AVERAGING * rates.throttle * (motion.change - self.change)
+        self.offset += rates.follow * (motion.offset - self.offset)
+        persistence = motion.drift / self.offset if self.offset else 1.0
+        self.circling = _within_0_and_1((DRIFTING - persistence) / (DRIFTING - CIRCLING))
+
+    def optimism(self) -> float:
+        """Return the weight of Δg in the player's direction."""
+        correlation = 1 - self.change / (2 * self.gradient) if self.gradient else 0.0
+        return _within_0_and_1(OPTIMISM + OPTIMISM_RISE * correlation)
+
+    def pull(self, rates: Rates) -> float:
+        """Return the share of the way to its anchor that the player moves."""
+        damping = min(rates.opening + self.circling * PULL * rates.follow, HARDEST_PULL)
+        return max(damping, self.circling * rates.settle)
+
+
 def player(group: Group) -> str:
     """Return a name that the groups of one player share."""
     return f"{group['player']}/{'max' if group['maximize'] else 'min'}"
-
-
-def new_record(group: Group, parameters: Sequence[Tensor]) -> dict[str, float]:
-    """Return what is remembered of a player, at its first step."""
-    count = sum(p.numel() for p in parameters)
-    size = math.hypot(*(float(p.double().norm()) for p in parameters)) / math.sqrt(count)
-    if not size and group["bounds"] is not None:
-        lower, upper = bounds.limits(group, parameters[0])
-        size = min(float(torch.mean(upper - lower)), 1.0)
-    averages = dict.fromkeys(("gradient", "change", "offset", "circling"), 0.0)
-    return {"radius": FIRST_RADIUS * (size or UNKNOWN_SIZE), "unit": 0.0, **averages}
 
 
 def throttle(V: float, plan: float) -> float:
@@ -121,7 +152,7 @@ def throttle(V: float, plan: float) -> float:
     return 1.0 if plan <= V else max(1 - (1 - V / plan) / LEAD, 0.0)
 
 
-def pace(clock: Clock, throttle: float, played: float) -> Pace:
+def rates(clock: Clock, throttle: float, played: float) -> Rates:
     """Return the rates of the next step, when the throttles so far add up to ``played``."""
     horizon = clock.deadline / clock.dt
     left, calm = horizon - clock.steps, 1.0
@@ -139,42 +170,18 @@ def pace(clock: Clock, throttle: float, played: float) -> Pace:
     follow = min(ANCHOR / max(played, 1.0), FASTEST_FOLLOW)
     n = max(played, min(CAUTIOUS_SHARE * horizon, CAUTIOUS_STEPS), 1.0)
     opening = OPENING_PULL * max(1 - played / min(OPENING_SHARE * horizon or 1, OPENING_STEPS), 0)
-    rates = (throttle * rate for rate in (follow, opening, min(settle, 0.5)))
-    return Pace(throttle, landing, calm, n, *rates)
+    throttled = (throttle * rate for rate in (follow, opening, min(settle, 0.5)))
+    return Rates(throttle, landing, calm, n, *throttled)
 
 
-def learn(record: dict[str, float], motion: Motion, pace: Pace) -> None:
-    """Take a step's motion into the player's record."""
-    record["unit"] = record["unit"] or math.sqrt(motion.gradient / motion.size)
-    record["radius"] = max(record["radius"], math.sqrt(motion.distance / motion.size))
-    record["gradient"] += AVERAGING * pace.throttle * (motion.gradient - record["gradient"])
-    record["change"] += AVERAGING * pace.throttle * (motion.change - record["change"])
-    record["offset"] += pace.follow * (motion.offset - record["offset"])
-    persistence = motion.drift / record["offset"] if record["offset"] else 1.0
-    record["circling"] = _within_0_and_1((DRIFTING - persistence) / (DRIFTING - CIRCLING))
-
-
-def steps(records: Mapping[str, Mapping[str, float]], pace: Pace) -> dict[str, float]:
+def steps(players: Mapping[str, PlayerState], rates: Rates) -> dict[str, float]:
     """Return each player's step, before the throttle and the landing."""
-    own = {name: REACH * record["radius"] / math.sqrt(pace.n) for name, record in records.items()}
+    own = {name: REACH * state.radius / math.sqrt(rates.n) for name, state in players.items()}
     mean = math.exp(sum(map(math.log, own.values())) / max(len(own), 1))
     return {
-        name: min(max(mean, step / SLOWER), step * FASTER) * pace.calm ** records[name]["circling"]
+        name: min(max(mean, step / SLOWER), step * FASTER) * rates.calm ** players[name].circling
         for name, step in own.items()
     }
-
-
-def optimism(record: Mapping[str, float]) -> float:
-    """Return the weight of Δg in a player's direction."""
-    correlation = 1 - record["change"] / (2 * record["gradient"]) if record["gradient"] else 0.0
-    return _within_0_and_1(OPTIMISM + OPTIMISM_RISE * correlation)
-
-
-def pull(record: Mapping[str, float], pace: Pace) -> float:
-    """Return the share of the way to its anchor that a player moves."""
-    circling = record["circling"]
-    damping = min(pace.opening + circling * PULL * pace.follow, HARDEST_PULL)
-    return max(damping, circling * pace.settle)
 
 
 def _within_0_and_1(value: float) -> float:

@@ -8,7 +8,7 @@ both are cut off at zero. ω is the rate of decay that the law asks for, and K c
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,8 +20,7 @@ Entries = Tensor | None
 LARGEST = 1e30
 
 
-@dataclass(frozen=True)
-class Tick:
+class Tick(NamedTuple):
     """What the law asks of one step.
 
     Attributes:
@@ -45,32 +44,32 @@ def pick(vector: Tensor, entries: Entries) -> Tensor:
     return vector if entries is None else vector.index_select(0, entries)
 
 
+@dataclass
 class Multiplier:
-    """The rule, acting on ``state``, which is plain data in the optimizer's memory."""
+    """For each entry: λ as ``value``, c₀, e, the e that will weigh it, and the average of c."""
 
-    def __init__(self, state: dict[str, Any]) -> None:
-        self.state = state
-        self.is_inequality = state["kind"] == "ineq"
+    kind: str
+    shape: list[int]
+    value: Tensor
+    first: Tensor
+    excess: Tensor
+    forecast: Tensor
+    average: Tensor
+    #: The step that last saw each entry, or one number while that is the same for all.
+    visited: Tensor | int = -1
 
-    @staticmethod
-    def new_state(kind: str, like: Tensor) -> dict[str, Any]:
-        """Return the state of a constraint with the whole shape, dtype and device of ``like``."""
-        vectors = ("value", "first", "excess", "forecast", "average")
-        return {
-            "kind": kind,
-            "shape": list(like.shape),
-            # The step that last saw each entry, or one number while that is the same for all.
-            "visited": -1,
-            **{vector: like.new_zeros(like.numel()) for vector in vectors},
-        }
+    @property
+    def is_inequality(self) -> bool:
+        """Whether λ is cut off at zero."""
+        return self.kind == "ineq"
 
-    def excess(self, entries: Entries, values: Tensor, tick: Tick) -> Tensor:
+    def error(self, entries: Entries, values: Tensor, tick: Tick) -> Tensor:
         """Return the e that weighs the entries, which have ``values`` now.
 
         It is the last step's where there is one, since a weight that depends on this batch would
         penalise the constraint's variance too. An entry that comes rarely needs its value now.
         """
-        last = pick(self.state["forecast"], entries)
+        last = pick(self.forecast, entries)
         if self._all_seen_last_step(tick):
             return last
         visited = pick(self._visits(), entries)
@@ -79,18 +78,14 @@ class Multiplier:
 
     def weight(self, entries: Entries, excess: Tensor, gain: Tensor, share: float = 1.0) -> Tensor:
         """Return λ + share·K·e, within its range."""
-        weight = torch.addcmul(pick(self.state["value"], entries), gain, excess, value=share)
+        weight = torch.addcmul(pick(self.value, entries), gain, excess, value=share)
         return weight.clamp_(0.0 if self.is_inequality else -LARGEST, LARGEST)
 
     def active(self, entries: Entries, excess: Tensor) -> Tensor:
         """Return where the constraint acts on the parameters."""
         if not self.is_inequality:
             return torch.ones_like(excess, dtype=torch.bool)
-        return (excess > 0) | (pick(self.state["value"], entries) > 0)
-
-    def violation(self, values: Tensor) -> Tensor:
-        """Return the part of ``values`` that breaks the constraint."""
-        return values.clamp_min(0) if self.is_inequality else values
+        return (excess > 0) | (pick(self.value, entries) > 0)
 
     def advance(
         self,
@@ -106,15 +101,13 @@ class Multiplier:
         The next weight will use e as it should be ``lead`` steps on. Return each entry's change
         since the last step, or zero if that step did not see it.
         """
-        state = self.state
-        last = pick(state["excess"], entries)
+        last = pick(self.excess, entries)
         if entries is None and self._all_seen_last_step(tick):
-            state["average"].lerp_(values, tick.averaging)
-            excess = torch.sub(values, state["first"], alpha=tick.allowance).add_(margin)
-            value = self.weight(None, excess, gain, tick.rate)
+            self.average.lerp_(values, tick.averaging)
+            excess = torch.sub(values, self.first, alpha=tick.allowance).add_(margin)
+            self.value, self.visited = self.weight(None, excess, gain, tick.rate), tick.step
             change = excess - last
-            forecast = excess.addcmul(lead, change)
-            state.update(excess=excess, forecast=forecast, value=value, visited=tick.step)
+            self.excess, self.forecast = excess, excess.addcmul(lead, change)
             return change
         visits = self._visits()
         visited = pick(visits, entries)
@@ -124,30 +117,25 @@ class Multiplier:
         first = self._first(entries, values, visited)
         excess = torch.sub(values, first, alpha=tick.allowance).add_(margin)
         change = (excess - last).masked_fill_(is_new | (gap > 1), 0.0)
-        updates = {
-            "forecast": excess.addcmul(lead, change),
-            "first": first,
-            "excess": excess,
-            "average": pick(state["average"], entries).lerp(values, share.masked_fill(is_new, 1)),
-            "value": self.weight(entries, excess * share, gain),
-        }
-        if entries is None:
-            state.update(updates, visited=tick.step)
-        else:
-            for name, update in updates.items():
-                state[name].index_copy_(0, entries, update)
-            state["visited"] = visits.index_fill_(0, entries, tick.step)
+        for own, update in (
+            (self.forecast, excess.addcmul(lead, change)),
+            (self.first, first),
+            (self.excess, excess),
+            (self.average, pick(self.average, entries).lerp(values, share.masked_fill(is_new, 1))),
+            (self.value, self.weight(entries, excess * share, gain)),
+        ):
+            own[slice(None) if entries is None else entries] = update
+        self.visited = tick.step if entries is None else visits.index_fill_(0, entries, tick.step)
         return change
 
     def _all_seen_last_step(self, tick: Tick) -> bool:
-        visited = self.state["visited"]
-        return isinstance(visited, int) and 0 <= visited == tick.step - 1
+        return isinstance(self.visited, int) and 0 <= self.visited == tick.step - 1
 
     def _visits(self) -> Tensor:
-        visited = self.state["visited"]
-        if isinstance(visited, Tensor):
-            return visited
-        return torch.full_like(self.state["value"], visited, dtype=torch.long)
+        if isinstance(self.visited, Tensor):
+            return self.visited
+        return torch.full_like(self.value, self.visited, dtype=torch.long)
 
     def _first(self, entries: Entries, values: Tensor, visited: Tensor) -> Tensor:
-        return torch.where(visited < 0, self.violation(values), pick(self.state["first"], entries))
+        violation = values.clamp_min(0) if self.is_inequality else values
+        return torch.where(visited < 0, violation, pick(self.first, entries))

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_olf.optim.groups import Group
+from torch_olf.optim.groups import Group, trained
 
 #: A number to differentiate, and the parameters that get its gradient.
 Share = tuple[Tensor, list[Tensor]]
@@ -29,7 +29,7 @@ def lagrangian(
     if penalty is None:
         return losses[None]
     # The usual pass does most of the work, and also reaches what the optimizer does not hold.
-    adversary = [p for group in groups if group["maximize"] for p in trained(group)]
+    adversary = trained([group for group in groups if group["maximize"]])
     total = losses[None] + penalty
     return _routed(total, [(-2 * penalty, adversary)]) if adversary else total
 
@@ -41,7 +41,7 @@ def shares(
     players: dict[tuple[str | None, bool], list[Tensor]] = {}
     for group in groups:
         flipped = group["maximize"] and penalty is not None
-        players.setdefault((group["player"], flipped), []).extend(trained(group))
+        players.setdefault((group["player"], flipped), []).extend(trained([group]))
     owed = []
     for (name, flipped), parameters in players.items():
         value = losses[name]
@@ -68,11 +68,6 @@ def gradients(
             allow_unused=True,
         )
     return found
-
-
-def trained(group: Group) -> list[Tensor]:
-    """Return the group's parameters that are not frozen."""
-    return [p for p in group["params"] if p.requires_grad]
 
 
 def _routed(value: Any, owed: list[Share]) -> Tensor:

@@ -1,0 +1,1 @@
+"""The parts of ``OLFAdam``: directions, step sizes, multipliers and games."""

@@ -1,0 +1,69 @@
+"""What the rule of a step is given, and what it returns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torch_olf.optim.clock import Clock
+from torch_olf.optim.distributed import refuse_sharded
+from torch_olf.optim.groups import Group
+from torch_olf.optim.minibatch.direction import AdamDirection
+from torch_olf.optim.observation import Mean
+
+
+@dataclass
+class Batch:
+    """All that one step works on.
+
+    Attributes:
+        slope_factor: The gradient of the mean loss as a multiple of ``.grad``, where that is known.
+        moving: The groups that have gradients, each with its parameters that have one.
+        notes: Warnings by topic, to be given once the step is whole.
+    """
+
+    groups: list[Group]
+    state: dict[Tensor, Any]
+    clock: Clock
+    floor: float
+    direction: AdamDirection
+    seen: Mean
+    slope_factor: Tensor | None
+    notes: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.moving = [(group, found) for group in self.groups if (found := _moving(group))]
+
+
+class Advance(NamedTuple):
+    """What a rule measured and did. Without a loss, ``objective`` is NaN.
+
+    Attributes:
+        stationarity: The norm of the gradient; in a game, without its noise.
+        steps: How far each group was allowed to move, in Adam's units.
+    """
+
+    objective: Any
+    stationarity: float
+    steps: list[float]
+
+
+def nan_unless_finite(values: Iterable[Tensor]) -> Tensor:
+    """Return 0 or NaN, so that the step's one transfer to the host checks these values too."""
+    first, *rest = ((value * 0).sum() for value in values)
+    return sum((zero.to(first) for zero in rest), first)
+
+
+def _moving(group: Group) -> list[Tensor]:
+    found = [p for p in group["params"] if p.grad is not None and p.numel()]
+    for p in found:
+        refuse_sharded(p)
+        if p.grad.is_sparse:
+            raise RuntimeError(
+                "OLFAdam, like Adam, does not support sparse gradients. Build the embedding with "
+                "sparse=False, or give its parameters to torch.optim.SparseAdam."
+            )
+    return found

@@ -1,0 +1,166 @@
+"""The observations that belong to the gradient which the next step will use."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.hooks import RemovableHandle
+
+from torch_olf.optim.groups import Group, check_players, parameters
+from torch_olf.optim.minibatch import gradients
+from torch_olf.optim.observation import Observation, parse
+
+CUT_GRAPH = (
+    "The loss does not require grad, so its graph is cut. Pass the tensor that the model computed, "
+    "without .detach() or .item(). To evaluate only, use torch.no_grad()."
+)
+
+
+@dataclass(eq=False)
+class _Entry:
+    observation: Observation
+    #: What the backward pass multiplied the loss by; None until it has run.
+    weight: Tensor | None = None
+    hooks: list[RemovableHandle] = field(default_factory=list)
+
+
+class PendingObservations:
+    """Keeps an observation for as long as its gradient is kept.
+
+    ``GradScaler`` skips a step without telling the optimizer. What shows it is that gradients
+    were cleared with no step in between. Observations that still await their backward pass
+    outlive the clearing, because Lightning clears between the two passes.
+    """
+
+    def __init__(self) -> None:
+        #: The gradient's norm as the last backward pass left it, before any clipping.
+        self._raw_norm: Tensor | None = None
+        self._entries: dict[_Entry, None] = {}  # A set that keeps its order.
+        self._pass: int | None = None
+
+    def __iter__(self) -> Iterator[Observation]:
+        return (entry.observation for entry in self._entries)
+
+    def add(self, observation: Observation, groups: Sequence[Group]) -> None:
+        """Record an observation, and watch for its backward pass."""
+        entry = _Entry(observation.detach())
+        follows_a_pass = any(other.weight is not None for other in self._entries)
+
+        def on_backward(weight: Tensor | None) -> None:
+            if weight is None:
+                return
+            is_first = self._notice_pass(groups)
+            if is_first and follows_a_pass and not _has_gradient(groups):
+                self.drop_differentiated()
+            entry.weight = weight.detach()
+            self._entries[entry] = None
+
+        for loss in observation.losses.values():
+            if loss.requires_grad:
+                entry.hooks.append(loss.register_hook(on_backward))
+        self._entries[entry] = None
+
+    def run(self, closure: Callable[[], Any], groups: Sequence[Group]) -> Any:
+        """Call a closure, and observe and differentiate its loss if it has not done so."""
+        accumulating, earlier = bool(self._entries), self._raw_norm
+        with torch.inference_mode(False), torch.enable_grad(), contextlib.ExitStack() as hooks:
+
+            def notice(_: Tensor) -> None:  # A pass may start from a loss that was not observed.
+                self._notice_pass(groups)
+
+            for p in parameters(groups):
+                if p.requires_grad and p.is_leaf:
+                    hooks.enter_context(p.register_post_accumulate_grad_hook(notice))
+            returned = closure()
+            if returned is None:
+                return None
+            if isinstance(returned, Mapping):
+                raise TypeError("The closure returned a dict. Return opt.observe(losses) instead.")
+            differentiated = self._raw_norm is not earlier and _has_gradient(groups)
+            due = not differentiated and isinstance(returned, Tensor) and returned.requires_grad
+            is_number = isinstance(returned, Real)
+            if not (differentiated or due) and (is_number or not _has_gradient(groups)):
+                raise ValueError(CUT_GRAPH)
+            if not self._entries:
+                device = next(parameters(groups)).device
+                seen = parse(
+                    torch.tensor(float(returned), device=device) if is_number else returned
+                )
+                check_players(groups, list(seen.losses))
+                self.add(seen, groups)
+            if due:
+                _differentiate(returned, groups, accumulating)
+        return returned
+
+    def slope_factor(self, groups: Sequence[Group]) -> Tensor | None:
+        """Return the gradient of the mean loss as a multiple of what is in ``.grad`` now.
+
+        It undoes clipping, and any factor between the observed losses and their backward passes.
+        """
+        if self._raw_norm is None or (norm := _gradient_norm(groups)) is None:
+            return None
+        factor = self._raw_norm / norm
+        weights = [entry.weight for entry in self._entries if entry.weight is not None]
+        return (
+            factor / torch.stack(weights).sum(dtype=factor.dtype).to(factor) if weights else factor
+        )
+
+    def drop_differentiated(self) -> None:
+        """Forget the observations whose gradients have been cleared."""
+        self._entries = {entry: None for entry in self._entries if entry.weight is None}
+        self._raw_norm = None
+
+    def take(self) -> list[Observation]:
+        """Return the observations, detached, and start afresh."""
+        entries, self._entries, self._raw_norm = self._entries, {}, None
+        for entry in entries:
+            for hook in entry.hooks:
+                hook.remove()
+        return [entry.observation for entry in entries]
+
+    def _notice_pass(self, groups: Sequence[Group]) -> bool:
+        """From a hook, have the gradient measured when this pass ends. True once per pass."""
+        current = torch._C._current_graph_task_id()
+        if current == self._pass:
+            return False
+        self._pass = current
+
+        def measure() -> None:
+            self._raw_norm = _gradient_norm(groups)
+
+        # Queued twice over, to come after DistributedDataParallel's averaging.
+        queue = torch.autograd.Variable._execution_engine.queue_callback
+        queue(lambda: queue(measure))
+        return True
+
+
+def _differentiate(loss: Tensor, groups: Sequence[Group], accumulating: bool) -> None:
+    """Leave the loss's gradient in ``.grad``, in place of the last step's."""
+    earlier = [(p, p.grad) for p in parameters(groups)]
+    if not accumulating:
+        for p, _ in earlier:
+            p.grad = None
+    try:
+        loss.backward()
+    except RuntimeError as error:
+        for p, grad in earlier:
+            p.grad = grad
+        # In loss.backward(); step(lambda: loss) the gradient is already there.
+        if "a second time" not in str(error) or not _has_gradient(groups):
+            raise
+
+
+def _has_gradient(groups: Sequence[Group]) -> bool:
+    return any(p.grad is not None for p in parameters(groups))
+
+
+@torch.no_grad()
+def _gradient_norm(groups: Sequence[Group]) -> Tensor | None:
+    grads = [p.grad for p in parameters(groups) if p.grad is not None and not p.grad.is_sparse]
+    return gradients.norm(grads) if grads else None

@@ -278,3 +278,13 @@ def test_reentrant_checkpoints_get_a_remedy():
     hidden = torch.utils.checkpoint.checkpoint(torch.sin, x, use_reentrant=True)
     with pytest.raises(RuntimeError, match="use_reentrant=False"):
         opt.observe(hidden.sum(), ineq=hidden)
+
+
+def test_complex_parameters_take_constraints_and_resume(device):
+    z = torch.ones(3, dtype=torch.complex64, device=device, requires_grad=True)
+    opt = olf.optim.OLFAdam([z], olf.PrescribedTime(300))
+    for step in range(300):
+        opt.step(lambda: opt.observe((z - 2j).abs().square().sum(), ineq=z.imag - 1))
+        if step == 10:
+            opt.load_state_dict(opt.state_dict())
+    assert z.tolist() == pytest.approx([1j] * 3, abs=0.02)

@@ -95,7 +95,7 @@ class OLFAdam(LawOptimizer):
             if counts:
                 constraints.probe(seen, groups, self._clock)
                 # Not with this one's: the earlier gradients may yet turn out to be cleared.
-                observation.pooled_probes(list(self._pending))
+                self._pending.pool_probes()
         elif counts and not all(loss.requires_grad for loss in seen.losses.values()):
             raise ValueError(CUT_GRAPH)
         if counts:

@@ -70,18 +70,14 @@ class LawOptimizer(torch.optim.Optimizer):
 
         The law, ``floor``, ``dt`` and the callbacks are not part of it.
         """
-        clock, shapes, warned = (
-            self._clock,
-            checkpoint.shapes(self.param_groups),
-            sorted(self._warned),
-        )
-        run = SavedRun(
-            self._kind, shapes, clock.steps, clock.V0, warned, self.snapshot, self._memory
-        )
+
+        def save(_: object, saved: dict[str, Any]) -> None:
+            shapes, clock = checkpoint.shapes(self.param_groups), self._clock
+            run = clock.steps, clock.V0, sorted(self._warned), self.snapshot, self._memory
+            checkpoint.write(saved, SavedRun(self._kind, shapes, *run))
+
         # As a hook, so that the user's own hooks see the whole of it.
-        with self.register_state_dict_post_hook(
-            lambda _, saved: checkpoint.write(saved, run), prepend=True
-        ):
+        with self.register_state_dict_post_hook(save, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -133,7 +129,7 @@ class LawOptimizer(torch.optim.Optimizer):
         groups.check_group(group)
 
     def _announce(self, snapshot: Snapshot | None, notes: Mapping[str, str]) -> None:
-        """Call back on rank 0, and warn once per topic. Either may raise, so the step is whole."""
+        """Call back on rank 0, and warn once per topic. Either may raise, so this comes last."""
         if snapshot is not None and self._callbacks and is_reporter():
             for callback in self._callbacks:
                 callback(snapshot)

@@ -6,6 +6,7 @@ new entry is ``optional``. Whatever an earlier release would misread needs a new
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,13 +17,7 @@ from torch_olf.monitor.snapshot import Snapshot
 from torch_olf.optim.minibatch import descent, step, step_size
 from torch_olf.optim.minibatch.game.rule import Play
 from torch_olf.optim.minibatch.game.step_size import PlayerState
-from torch_olf.optim.minibatch.multipliers import (
-    constraint,
-    constraint_state,
-    controller,
-    gains,
-    multiplier,
-)
+from torch_olf.optim.minibatch.multipliers import constraint, controller, gains, multiplier
 from torch_olf.optim.observation import KINDS
 from torch_olf.optim.schema import (
     COUNT,
@@ -88,11 +83,7 @@ _STEPPER = Record(
     parts={
         "dual": Record(
             stepper.DualState,
-            {
-                "multipliers": _per_constraint,
-                "scales": _per_constraint,
-                "scale": maybe(POSITIVE),
-            },
+            {"multipliers": _per_constraint, "scales": _per_constraint, "scale": maybe(POSITIVE)},
         ),
         "penalty": Record(
             stepper.PenaltyState,
@@ -118,8 +109,8 @@ _STEPPER = Record(
     },
 )
 
-# A snapshot is only shown. Its numbers are NaN after a step that observed no loss.
-_SHOWN = instance(int | float, "a number")
+# V and the objective are NaN after a step that observed no loss.
+_SHOWN = instance(int | float, "a finite number", lambda x: not math.isinf(x))
 _SNAPSHOT = Record(
     Snapshot,
     {
@@ -128,9 +119,9 @@ _SNAPSHOT = Record(
         "V": _SHOWN,
         "plan": SIZE,
         "on_schedule": FLAG,
-        "residuals": table(TEXT, _SHOWN),
-        "objective": instance(int | float | dict, "a number, or one per player"),
-        "multipliers": table(TEXT, _SHOWN),
+        "residuals": table(TEXT, NUMBER),
+        "objective": lambda v, at: (table(TEXT, NUMBER) if isinstance(v, dict) else _SHOWN)(v, at),
+        "multipliers": table(TEXT, NUMBER),
     },
 )
 
@@ -171,17 +162,15 @@ _GAINS = {
     "response": tensor("parts", finite=False),
     **_each(["norm", "noisy", "size", "noise", "gain"], tensor("parts")),
 }
-_STALL = Record(constraint_state.Stall, {"step": COUNT, "violation": SIZE, "multiplier": SIZE})
+_STALL = Record(constraint.Stall, {"step": COUNT, "violation": SIZE, "multiplier": SIZE})
 _HISTORY = {"stall": maybe(_STALL), **_each(["scale", "variance", "level"], SIZE)}
 _ONE_CONSTRAINT = Record(
     constraint.Constraint,
     {
         "multiplier": Record(multiplier.Multiplier, _MULTIPLIER),
         "gains": Record(gains.Gains, _GAINS),
-        "record": Record(constraint_state.ConstraintHistory, _HISTORY, optional=["level"]),
-        "standing": row(
-            SIZE, SIZE, NUMBER, SIZE, FLAG, FLAG, build=constraint_state.ConstraintState
-        ),
+        "record": Record(constraint.ConstraintHistory, _HISTORY, optional=["level"]),
+        "standing": row(SIZE, SIZE, NUMBER, SIZE, FLAG, FLAG, build=constraint.ConstraintState),
     },
     renamed={"history": "record", "state": "standing"},
 )

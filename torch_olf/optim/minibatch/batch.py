@@ -1,11 +1,13 @@
-"""What the rule of a step is given, and what it returns."""
+"""What the rule of a step is given and returns, and how it measures gradients."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_olf.optim.clock import Clock
@@ -13,6 +15,9 @@ from torch_olf.optim.distributed import refuse_sharded
 from torch_olf.optim.groups import Group
 from torch_olf.optim.minibatch.direction import AdamDirection
 from torch_olf.optim.observation import Mean
+
+#: Below this norm, squares of single-precision entries have begun to underflow.
+_SMALLEST_PLAIN_NORM = 1e-12
 
 
 @dataclass
@@ -67,3 +72,29 @@ def _moving(group: Group) -> list[Tensor]:
                 "sparse=False, or give its parameters to torch.optim.SparseAdam."
             )
     return found
+
+
+def total_norm(tensors: Sequence[Tensor]) -> Tensor:
+    """Return the Euclidean norm of all entries, on the first tensor's device."""
+    narrow = [t for t in tensors if t.itemsize < 4]
+    wide = [t for t in tensors if t.itemsize >= 4]
+    norms = list(torch._foreach_norm(wide)) if wide else []
+    if narrow:
+        norms += torch._foreach_norm(narrow, 2, dtype=torch.float32)
+    return torch.linalg.vector_norm(gathered(norms))
+
+
+def confirmed_norm(tensors: Sequence[Tensor], measured: float) -> float:
+    """Return ``measured``, or the true norm where squaring the entries over- or underflowed."""
+    if _SMALLEST_PLAIN_NORM < measured < math.inf or math.isnan(measured):
+        return measured
+    largest = float(gathered(torch._foreach_norm(list(tensors), math.inf)).max())
+    if not 0 < largest < math.inf:
+        return largest
+    return largest * float(total_norm([t / largest for t in tensors]))
+
+
+def gathered(numbers: Sequence[Tensor]) -> Tensor:
+    """Stack tensors from any devices on the first one's."""
+    device = numbers[0].device
+    return torch.stack([x if x.device == device else x.to(device) for x in numbers])

@@ -17,8 +17,15 @@ from torch import Tensor
 from torch_olf.optim import distributed
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group
-from torch_olf.optim.minibatch import gradients, moments
-from torch_olf.optim.minibatch.batch import Advance, Batch, nan_unless_finite
+from torch_olf.optim.minibatch import moments
+from torch_olf.optim.minibatch.batch import (
+    Advance,
+    Batch,
+    confirmed_norm,
+    gathered,
+    nan_unless_finite,
+    total_norm,
+)
 from torch_olf.optim.minibatch.multipliers.controller import Controller
 from torch_olf.optim.minibatch.step_size import LossTracker, StepLimit, horizon
 
@@ -90,7 +97,7 @@ class Descent:
             moments.advance(parameters, batch.state, group, move, batch.direction) * share
             for (group, parameters), share in zip(batch.moving, shares, strict=True)
         ]
-        self.sums = found[0] if len(found) == 1 else gradients.gathered(found).sum(dim=0)
+        self.sums = found[0] if len(found) == 1 else gathered(found).sum(dim=0)
         self.slope_factor = slope_factor
         steps = [largest * group["lr"] for group in batch.groups]
         return Advance(math.nan if loss is None else loss, norm, steps)
@@ -129,13 +136,13 @@ def _has_grown(batch: Batch) -> bool:
 def _read(batch: Batch, sums: list[Tensor]) -> tuple[float, float | None, float, list[float]]:
     """Return the gradient's norm, the loss, the slope factor and ``sums``, alike on all ranks."""
     grads: list[Any] = [p.grad for _, parameters in batch.moving for p in parameters]
-    norm, loss = gradients.norm(grads), batch.seen.losses.get(None)
+    norm, loss = total_norm(grads), batch.seen.losses.get(None)
     if loss is not None and batch.seen.constraints:
         loss = loss + nan_unless_finite(batch.seen.constraints.values())
     numbers = [norm, *(norm if x is None else x for x in (loss, batch.slope_factor)), *sums]
-    measured, value, factor, *rest = distributed.average([gradients.gathered(numbers)])[0].tolist()
+    measured, value, factor, *rest = distributed.average([gathered(numbers)])[0].tolist()
     factor = factor if batch.slope_factor is not None and 0 < factor < math.inf else 1.0
-    return gradients.confirmed_norm(grads, measured), None if loss is None else value, factor, rest
+    return confirmed_norm(grads, measured), None if loss is None else value, factor, rest
 
 
 def _first_sums(batch: Batch, shares: list[float]) -> list[Tensor]:
@@ -146,6 +153,6 @@ def _first_sums(batch: Batch, shares: list[float]) -> list[Tensor]:
         return magnitudes.sum(dtype=torch.promote_types(magnitudes.dtype, torch.float32))
 
     owned = [(p, s) for (_, found), s in zip(batch.moving, shares, strict=True) for p in found]
-    slope = gradients.gathered([total(p.grad) * share for p, share in owned]).sum()
-    weight = gradients.gathered([total(p) for p, _ in owned]).sum()
+    slope = gathered([total(p.grad) * share for p, share in owned]).sum()
+    weight = gathered([total(p) for p, _ in owned]).sum()
     return [slope, weight / sum(p.numel() for p, _ in owned)]

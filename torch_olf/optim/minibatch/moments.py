@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_olf.optim.groups import Group
-from torch_olf.optim.minibatch import gradients
+from torch_olf.optim.minibatch.batch import gathered
 from torch_olf.optim.minibatch.direction import AdamDirection
 
 #: Adam's, in units of the first gradient's norm.
@@ -86,7 +86,7 @@ def advance(
         for (device, _, rates), pieces in alike.items()
         for batch in _batches(pieces, _entries(device))
     ]
-    return gradients.gathered(sums).sum(dim=0)
+    return gathered(sums).sum(dim=0)
 
 
 def _advance(

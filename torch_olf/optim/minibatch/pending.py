@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
@@ -13,8 +14,8 @@ from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
 from torch_olf.optim.groups import Group, check_players, parameters
-from torch_olf.optim.minibatch import gradients
-from torch_olf.optim.observation import Observation, parse
+from torch_olf.optim.minibatch.batch import total_norm
+from torch_olf.optim.observation import Observation, parse, pooled_probes
 
 CUT_GRAPH = (
     "The loss does not require grad, so its graph is cut. Pass the tensor that the model computed, "
@@ -43,6 +44,7 @@ class PendingObservations:
         self._raw_norm: Tensor | None = None
         self._entries: dict[_Entry, None] = {}  # A set that keeps its order.
         self._pass: int | None = None
+        self._any_differentiated = False
 
     def __iter__(self) -> Iterator[Observation]:
         return (entry.observation for entry in self._entries)
@@ -50,7 +52,7 @@ class PendingObservations:
     def add(self, observation: Observation, groups: Sequence[Group]) -> None:
         """Record an observation, and watch for its backward pass."""
         entry = _Entry(observation.detach())
-        follows_a_pass = any(other.weight is not None for other in self._entries)
+        follows_a_pass = self._any_differentiated
 
         def on_backward(weight: Tensor | None) -> None:
             if weight is None:
@@ -58,13 +60,18 @@ class PendingObservations:
             is_first = self._notice_pass(groups)
             if is_first and follows_a_pass and not _has_gradient(groups):
                 self.drop_differentiated()
-            entry.weight = weight.detach()
+            entry.weight, self._any_differentiated = weight.detach(), True
             self._entries[entry] = None
 
         for loss in observation.losses.values():
             if loss.requires_grad:
                 entry.hooks.append(loss.register_hook(on_backward))
         self._entries[entry] = None
+
+    def pool_probes(self) -> None:
+        """Add up the probes so far. All but the latest observation's are already one sum."""
+        latest = itertools.islice(reversed(self._entries), 2)
+        pooled_probes([entry.observation for entry in latest][::-1])
 
     def run(self, closure: Callable[[], Any], groups: Sequence[Group]) -> Any:
         """Call a closure, and observe and differentiate its loss if it has not done so."""
@@ -114,11 +121,12 @@ class PendingObservations:
     def drop_differentiated(self) -> None:
         """Forget the observations whose gradients have been cleared."""
         self._entries = {entry: None for entry in self._entries if entry.weight is None}
-        self._raw_norm = None
+        self._raw_norm, self._any_differentiated = None, False
 
     def take(self) -> list[Observation]:
         """Return the observations, detached, and start afresh."""
-        entries, self._entries, self._raw_norm = self._entries, {}, None
+        entries, self._entries = self._entries, {}
+        self._raw_norm, self._any_differentiated = None, False
         for entry in entries:
             for hook in entry.hooks:
                 hook.remove()
@@ -163,4 +171,4 @@ def _has_gradient(groups: Sequence[Group]) -> bool:
 @torch.no_grad()
 def _gradient_norm(groups: Sequence[Group]) -> Tensor | None:
     grads = [p.grad for p in parameters(groups) if p.grad is not None and not p.grad.is_sparse]
-    return gradients.norm(grads) if grads else None
+    return total_norm(grads) if grads else None

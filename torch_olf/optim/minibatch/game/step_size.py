@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, limits
-from torch_olf.optim.minibatch.gradients import gathered
+from torch_olf.optim.minibatch.batch import gathered
 
 #: Below 1, or a random walk would lengthen its own steps.
 REACH = 0.8

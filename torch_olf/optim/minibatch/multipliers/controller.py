@@ -12,9 +12,9 @@ from torch import Tensor
 from torch_olf.optim import observation
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, is_game, precision_of, trained
-from torch_olf.optim.minibatch import gradients, routing
-from torch_olf.optim.minibatch.batch import Batch
-from torch_olf.optim.minibatch.multipliers import gains, probes
+from torch_olf.optim.minibatch import routing
+from torch_olf.optim.minibatch.batch import Batch, confirmed_norm, gathered, total_norm
+from torch_olf.optim.minibatch.multipliers import gains
 from torch_olf.optim.minibatch.multipliers.constraint import Constraint, flattened
 from torch_olf.optim.minibatch.multipliers.multiplier import Entries, Tick, pick
 from torch_olf.optim.minibatch.step_size import is_near_plan
@@ -52,11 +52,11 @@ class ObjectivePull:
 
     def learn(self, found: Sequence[Tensor], step: int) -> None:
         """Take in a probe."""
-        pull, self.probed = gradients.confirmed_norm(found, float(gradients.norm(found))), step
+        pull, self.probed = confirmed_norm(found, float(total_norm(found))), step
         if math.isfinite(pull):
             earlier = self.pull or pull
             self.pull = earlier + gains.REFRESH * (pull - earlier)
-            self.peak = max(self.peak, self.pull) or probes.SEED
+            self.peak = max(self.peak, self.pull) or gains.SEED
 
 
 @dataclass
@@ -147,7 +147,7 @@ class Controller:
                 (step, (key, part)) for part, step in enumerate(self.each[key].gains.probed)
             ]
         oldest, target = min(waiting, key=lambda item: item[0])
-        if oldest >= 0 and not probes.is_due(clock.steps, max(step for step, _ in waiting)):
+        if oldest >= 0 and not gains.probe_is_due(clock.steps, max(step for step, _ in waiting)):
             return
         if target is None:
             owed = routing.shares(groups, seen.losses)
@@ -155,9 +155,9 @@ class Controller:
             entries, values, coverage = flattened(seen.constraints[target[0]])
             mix = self.each[target[0]].direction(target[1], entries, values, self._tick(clock))
             owed = [((mix * values).sum() / coverage, trained(groups))]
-        seen.probes[target] = 1, probes.gradient(groups, owed)
+        seen.probes[target] = 1, gains.probe(groups, owed)
 
-    def update(self, batch: Batch, steps: Sequence[float], rms: probes.Rms) -> None:
+    def update(self, batch: Batch, steps: Sequence[float], rms: gains.Rms) -> None:
         """Move the multipliers, after a step in which each group could move by ``steps``."""
         seen, clock = batch.seen, batch.clock
         if not seen.constraints:
@@ -177,11 +177,13 @@ class Controller:
             own.gains.probed[part] = tick.step
             if length := float(own.direction(part, entries, values, tick).norm()):
                 coverage = len(values) / len(own.multiplier.value)
-                own.gains.learn(part, probes.slope(batch, steps, rms, found, length), coverage)
+                own.gains.learn(
+                    part, gains.measure_slope(batch, steps, rms, found, length), coverage
+                )
         drive = self._drive(max(steps), batch)
         rows = [self.each[key].advance(*found, drive, tick) for key, found in observed.items()]
         last = clock.t < clock.deadline <= clock.t + clock.dt
-        for key, norms in zip(observed, gradients.gathered(rows).tolist(), strict=True):
+        for key, norms in zip(observed, gathered(rows).tolist(), strict=True):
             state = self.each[key].state = self.each[key].history.advance(norms, tick, last)
             if state.hopeless:
                 batch.notes[describe(key)] = UNMET.format(name=describe(key), state=state)

@@ -17,8 +17,7 @@ from torch_olf.flow.orbit import Goal, Orbit
 from torch_olf.flow.output import PASS_ENTRIES, Measured, Recorder
 from torch_olf.flow.path import Path
 from torch_olf.flow.sampling import Sample, Sampler
-from torch_olf.flow.scales import default_tol
-from torch_olf.flow.termination import Termination
+from torch_olf.flow.termination import Termination, default_tol
 from torch_olf.laws import Law, check_law
 from torch_olf.laws.law import constant
 from torch_olf.linear.jacobian import check_linear_solver

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_olf.flow.diagnosis import conflicts
 from torch_olf.flow.sampling import Sample
 from torch_olf.problems import Problem
+from torch_olf.solver.diagnosis import feasibility
 
 #: A run has stalled when V has not fallen by this share in this many attempts. Steps that grow
 #: cross any plateau that float64 can resolve in fewer.
@@ -41,7 +41,7 @@ class StallTest:
         # In an infeasible row, the multipliers would grow for ever while V barely falls.
         creeps = live & ~stalled & ((1 - CREEP) * self._earlier < here.V)
         self._earlier = here.V
-        if not (self._problem.constrained and creeps.any()):
+        if not (self._problem.constraint_count and creeps.any()):
             return stalled
-        names = conflicts(self._problem, z if self._problem.batched else z[0], here.size)
-        return stalled | (creeps & creeps.new_tensor([bool(row) for row in names]))
+        x = (z if self._problem.batched else z[0])[..., : self._problem.size]
+        return stalled | (creeps & feasibility(self._problem, x)[1].any(-1))

@@ -10,19 +10,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_olf.flow import diagnosis, masking
+from torch_olf.checks import messages
+from torch_olf.checks.callables import Flaw, find_flaw
+from torch_olf.checks.certificates import recedes
+from torch_olf.checks.curvature import find_escape
+from torch_olf.checks.judge import Judge, Tolerance
+from torch_olf.checks.subject import ProblemSubject
 from torch_olf.flow.dynamics import wide
 from torch_olf.flow.orbit import NOISE_FLOOR, Orbit
 from torch_olf.flow.output import SCHEDULE_RTOL, Measured, on_schedule
-from torch_olf.flow.scales import scales_at
-from torch_olf.linear.rowwise import length
-from torch_olf.problems.curvature import improvable
+from torch_olf.problems import Problem
 from torch_olf.problems.report import make_result, read
 from torch_olf.problems.structure import tensors_in
-from torch_olf.results import BLOCKS, ConvergenceWarning, Result, Status
+from torch_olf.results import ConvergenceWarning, Result, Status
+from torch_olf.solver.diagnosis import feasibility
 
-#: The smoothing may leave the unsmoothed conditions this share of their scale.
-SHIFT_SHARE = 1e-3
+#: The default tolerance on |S| at unit scale, in float64 and below it.
+TOL_FLOAT64, TOL_FLOAT32 = 1e-8, 1e-5
+#: The share of its scale that the smoothing may leave of each unsmoothed condition, likewise.
+SHIFT_FLOAT64, SHIFT_FLOAT32 = 1e-4, 1e-3
 #: Where V can fall no further, the default tolerance is met within this factor.
 ACCEPTABLE = 100.0
 #: |S| is all rounding up to this many times the noise of sqrt(V), with a margin over the orbit's.
@@ -35,6 +41,14 @@ class Outcome(NamedTuple):
     status: Status
     message: str
     warns: bool = True
+
+
+def default_tol(problem: Problem, z: Tensor) -> Tensor:
+    """Return the tolerance on |S| per row. It shrinks with an objective below unit scale."""
+    with torch.enable_grad():
+        force = wide(problem.slopes((z if problem.batched else z[0])[..., : problem.size])[0])
+    unit = TOL_FLOAT64 if problem.precision < 1e-10 else TOL_FLOAT32
+    return unit * torch.where(force > 0, force, 1.0).clamp(max=1.0).view(-1)
 
 
 class Termination:
@@ -59,6 +73,7 @@ class Termination:
         self.reading = read(self.problem, self.z)
         self.solved = self.size <= self.enough
 
+    @torch.enable_grad()
     def result(self) -> Result:
         """Return the result, and warn once if any row deserves it."""
         outcomes = [self._outcome(row) for row in range(len(self.size))]
@@ -68,7 +83,7 @@ class Termination:
             status, message, _ = outcomes[flagged[0]]
             where = f" in {len(flagged)} of {len(outcomes)} rows. Row {flagged[0]}" * batched
             text = f"integrate did not succeed{where}: {status.name}. {message}"
-            warnings.warn(text, ConvergenceWarning, stacklevel=3)
+            warnings.warn(text, ConvergenceWarning, stacklevel=4)
         if not batched:
             return make_result(self.problem, self.z, self.reading, *outcomes[0][:2], int(steps))
         statuses = steps.new_tensor([outcome.status for outcome in outcomes])
@@ -83,10 +98,26 @@ class Termination:
                 "A callable or its derivatives gave NaN or inf. Start from a point where every "
                 "callable is defined and twice differentiable.",
             )
+        if flaw := self._flaws[row]:
+            return Outcome(Status.STALLED, messages.FLAWS[Flaw(flaw)])
         if (blame := self._blame_m(row)) is not None:
             return Outcome(Status.STALLED, f"{blame} The run ended at {size}.")
-        if self.solved[row]:
+        if self._stationary[row]:
             return self._at_zero(row, size)
+        if self.solved[row] or orbit.live[row] or self.stuck[row]:
+            feasible, culprits = (part[row] for part in self._feasibility)
+            if culprits.any():
+                return Outcome(Status.INFEASIBLE, messages.infeasible(self.problem, culprits))
+            if feasible and self._recedes[row]:
+                return Outcome(Status.UNBOUNDED, messages.UNBOUNDED)
+        if self.solved[row]:
+            return Outcome(
+                Status.STALLED,
+                f"The flow arrived at {size}, but not at a solution: the smoothing, or the large "
+                "entries of S, hide a condition that is far from met. Use a smaller eps or tol, "
+                "bring the variables, the objective and the constraints to similar scales, or use "
+                "float64 or olf.solve.",
+            )
         if orbit.live[row]:
             remedy = (
                 'The flow is too stiff for this method: use method="implicit".'
@@ -114,43 +145,13 @@ class Termination:
         return self._unfinished(row, size)
 
     def _at_zero(self, row: int, size: str) -> Outcome:
-        if not self._unsmoothed[row]:
-            return Outcome(
-                Status.STALLED,
-                f"The flow arrived at {size}, but the unsmoothed conditions are off by "
-                f"{self.reading.norm.view(-1)[row]:.3g}. Use a smaller eps or tol, or bring the "
-                "objective and the constraints to similar scales.",
-            )
-        if self._masked[row]:
-            return Outcome(
-                Status.STALLED,
-                f"The flow arrived at {size}, but not at a solution: the entries of S differ so "
-                "much in scale that the large ones hide the small. Bring the variables, the "
-                "objective and the constraints to similar scales, or use float64 or olf.solve.",
-            )
-        if self._improvable[row]:
-            return Outcome(
-                Status.NOT_OPTIMAL,
-                f"The flow ended at a stationary point ({size}) where a player can still improve, "
-                "such as a maximum or a saddle. V vanishes there too. Start elsewhere, or use "
-                "olf.solve, which seeks minima.",
-            )
+        if (player := self._improvers[row]) >= 0:
+            text = messages.not_optimal(messages.player_name(self.problem, player))
+            return Outcome(Status.NOT_OPTIMAL, f"{text} V vanishes there too; olf.solve leaves it.")
         late = " It was behind the plan." if self.late[:, row].any() else ""
         return Outcome(Status.CONVERGED, f"Converged to {size}.{late}", warns=False)
 
     def _stall(self, row: int, size: str) -> Outcome:
-        if names := self._conflicts[row]:
-            return Outcome(
-                Status.INFEASIBLE,
-                f"The flow stopped at {size}, where no small move lessens the violation of "
-                f"{', '.join(names)}. Check that these constraints can hold together.",
-            )
-        if self._recedes[row]:
-            return Outcome(
-                Status.UNBOUNDED,
-                f"The flow stopped at {size}, and the objective falls without limit along a "
-                "feasible ray from there. Add a bound or a constraint.",
-            )
         if self.orbit.clock_failed[row]:
             cause = "The time cannot be integrated further, as at a pole or a pause of the law"
         elif self.dynamics.custom is not None and self.orbit.position.sample.V[row] == 0:
@@ -191,43 +192,50 @@ class Termination:
             finite = finite & ~cost.isnan()
         return finite.view(-1)
 
-    @functools.cached_property
-    def _unsmoothed(self) -> Tensor:
-        """Per row, whether the unsmoothed conditions hold, up to the shift that eps causes."""
-        residuals = self.reading.residuals
-        blocks = [wide(residuals[name]).view(-1) for name in BLOCKS if name in residuals]
-        if len(blocks) == 1:
-            return self.solved
+    def _judge_of(self, problem: Problem, z: Tensor) -> Judge:
+        shift = SHIFT_FLOAT64 if problem.precision < 1e-10 else SHIFT_FLOAT32
         # min(λ, -g) is at most 1.71 times the Fischer-Burmeister function.
-        strict, others = 2 * self.orbit.goal.enough, length(torch.stack(blocks[1:], -1))
-        if ((blocks[0] <= 2 * self.enough) & (others <= strict)).all():
-            return self.solved
-        force, constraint = scales_at(self.problem, self.states)
-        stationary = blocks[0] <= torch.maximum(2 * self.enough, SHIFT_SHARE * force)
-        return stationary & (others <= torch.maximum(strict, SHIFT_SHARE * constraint))
+        tol = Tolerance(shift, granted=2 * (self._tol or 0.0))
+        x, w = z.split([problem.size, problem.state_size - problem.size], -1)
+        return Judge(ProblemSubject(problem.detached()), x, problem.separate(w)[0], tol)
 
     @functools.cached_property
-    def _masked(self) -> Tensor:
-        """Per row, whether the default tolerance was met only because of the problem's scales."""
-        if self._tol is not None:
-            return torch.zeros_like(self.solved)
-        masked, tol = masking.held_by_slack(self.problem, self.states), self.orbit.goal.enough
-        if (self.solved & (self.size > tol)).any():
-            masked = masked | masking.hidden_by_rounding(self.problem, self.states, tol)
-        return masked
+    def _judge(self) -> Judge:
+        return self._judge_of(self.problem, self.z)
+
+    def _per_row(self, found: object) -> Tensor:
+        return torch.as_tensor(found, device=self.z.device).view(-1).expand_as(self.solved)
 
     @functools.cached_property
-    def _improvable(self) -> Tensor:
-        if not self.problem.batched:
-            return improvable(self.problem, self.z).view(1)
-        rows = self.solved.nonzero()[:, 0]
-        found = improvable(self.problem.select(rows), self.z[rows])
-        return torch.zeros_like(self.solved).index_put((rows,), found)
+    def _flaws(self) -> list[int]:
+        return self._per_row(find_flaw(self._judge.around, bool(self.stuck.any()))).tolist()
 
     @functools.cached_property
-    def _conflicts(self) -> list[list[str]]:
-        return diagnosis.conflicts(self.problem, self.z, self.size)
+    def _stationary(self) -> Tensor:
+        """Per row, whether the flow has arrived, and the unsmoothed conditions hold."""
+        return self.solved & self._per_row(bool(self.solved.any()) and self._judge.solved)
 
     @functools.cached_property
-    def _recedes(self) -> list[bool]:
-        return diagnosis.recedes(self.problem, self.z)
+    def _improvers(self) -> list[int]:
+        """Per stationary row, the player who can improve there, or -1."""
+        rows, judge = self._stationary.nonzero()[:, 0], self._judge
+        if len(rows) < len(self.solved):
+            judge = self._judge_of(self.problem.select(rows), self.z[rows])
+        found, player, _ = find_escape(judge)
+        players = torch.as_tensor(found * (player + 1) - 1, device=rows.device).view(-1)
+        return self.orbit.position.steps.index_put((rows,), players).tolist()
+
+    @functools.cached_property
+    def _feasibility(self) -> tuple[Tensor, Tensor]:
+        return feasibility(self.problem, self._judge.around.x)
+
+    @functools.cached_property
+    def _recedes(self) -> Tensor:
+        """Per row, whether the force that is left stays for ever, and the objective falls with it.
+
+        A steeper fall is not what stops a flow: S could vanish on the way.
+        """
+        judge, x = self._judge, self._judge.around.x
+        downhill = -judge.residual / judge.residual.abs().amax(-1, keepdim=True)
+        beyond = x + downhill * judge.around.span.amax(-1, keepdim=True)
+        return self._per_row(recedes(judge.subject, x, beyond, linearly=True))

@@ -47,9 +47,12 @@ _STEP = instance(int, "a step, or -1 for none", lambda n: n >= -1)
 _each = dict.fromkeys
 
 
-def _size(value: Any, place: Place) -> int:
-    place.shapes["state"] = (COUNT(value, place),)
-    return value
+def _length(name: str) -> Kind:
+    def read(value: Any, place: Place) -> int:
+        place.shapes[name] = (COUNT(value, place),)
+        return value
+
+    return read
 
 
 def _shape(value: Any, place: Place) -> list[int]:
@@ -95,7 +98,7 @@ _STEPPER = Record(
         "krylov": Record(
             stepper.KrylovState,
             {
-                "size": _size,
+                "size": _length("state"),
                 "basis": maybe(Record(dict, _BASIS)),
                 "free": maybe(tensor("state", dtype=torch.bool)),
                 "earlier": several(tensor("state")),
@@ -103,8 +106,14 @@ _STEPPER = Record(
         ),
         "termination": Record(
             stepper.TerminationState,
-            {"typical": POSITIVE, "noise": row(SIZE, UNBOUNDED), "behind": FLAG, "below": FLAG},
-            optional=["typical", "noise", "below"],
+            {
+                "typical": POSITIVE,
+                "start": row(_length("x"), tensor("x")),
+                "noise": row(SIZE, UNBOUNDED),
+                "behind": FLAG,
+                "below": FLAG,
+            },
+            optional=["typical", "start", "noise", "below"],
         ),
     },
 )

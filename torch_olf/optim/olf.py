@@ -27,7 +27,7 @@ from torch_olf.optim.stepper.merit import Merit, MeritPoint
 from torch_olf.optim.stepper.scalar_merits import AugmentedLagrangian, CustomMerit
 from torch_olf.optim.stepper.state import StepperState
 from torch_olf.optim.stepper.stationarity import StationarityMerit
-from torch_olf.optim.stepper.termination import Termination
+from torch_olf.optim.stepper.termination import NoiseFloor, StepOutcome
 from torch_olf.optim.stepper.trust_region import TrustRegionLoop, next_level
 from torch_olf.problems.context import math_attention
 from torch_olf.results import ConvergenceWarning, Multipliers
@@ -153,17 +153,17 @@ class OLF(LawOptimizer):
             clock.start(start.V)
             if merit.squares and merit.box is not None:  # The smoothing follows the plan.
                 merit, start = self._begin(closure, state, clock)
-        termination, feedback, known = Termination(merit, start), self.feedback, state.termination
-        level = -math.inf if termination.below_floor else next_level(merit, feedback, start, clock)
-        loop = TrustRegionLoop(merit, feedback, termination, start, level)
+        floor, feedback, known = NoiseFloor(merit, start), self.feedback, state.termination
+        level = -math.inf if floor.below_floor else next_level(merit, feedback, start, clock)
+        loop = TrustRegionLoop(merit, feedback, floor, start, level)
         # Under constraints or in a game, negative curvature may belong to the solution.
-        plain = merit.squares and merit.box is None and not is_game(self.param_groups)
+        plain = merit.squares and merit.box is None and len(closure.variables.roles) == 1
         end = loop.run(watch=plain and not known.concave)
         clock.steps += 1
         known.concave |= loop.concave
-        known.behind = not termination.on_schedule(end, clock.plan(), loop.stalled)
+        outcome = StepOutcome(floor, end, clock, stalled=loop.stalled, rests=loop.rests)
+        known.behind = not outcome.on_schedule
         merit.remember(end)
-        closure.finish(end.call)
         residuals, multipliers = merit.constraints.read(end.call)
         snapshot = Snapshot(
             step=clock.steps,
@@ -175,10 +175,9 @@ class OLF(LawOptimizer):
             objective=end.call.losses.get(None, end.call.losses),
             multipliers=multipliers,
         )
-        late = clock.t >= clock.deadline
-        return snapshot, termination.warnings(
-            end, snapshot, stalled=loop.stalled, late=late, lags=feedback.lags
-        )
+        notes = outcome.warnings(snapshot, feedback.lags)
+        closure.finish(end.call)
+        return snapshot, notes
 
     def _begin(
         self, closure: Closure, state: StepperState, clock: Clock

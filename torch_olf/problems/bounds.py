@@ -61,12 +61,15 @@ class Bounds:
         """Return the nearest point within the bounds."""
         return x.clamp(self.lower, self.upper) if self.size else x
 
-    def inside(self, x: Tensor, share: float = PUSH) -> Tensor:
-        """Return the nearest point that keeps a margin to each bound."""
+    def inside(self, x: Tensor, relative: Tensor | float = 1.0) -> Tensor:
+        """Return the nearest point that keeps a margin to each bound.
+
+        The margin is a share of 1, or of ``relative`` times the bound if that is more.
+        """
         if not self.size:
             return x
         limits = torch.stack([self.lower, self.upper]).nan_to_num(posinf=0.0, neginf=0.0)
-        margin = share * limits.abs().clamp(min=1).minimum(self.upper - self.lower)
+        margin = PUSH * (relative * limits.abs()).clamp(min=1).minimum(self.upper - self.lower)
         return x.clamp(self.lower + margin[0], self.upper - margin[1])
 
     def split(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:

@@ -56,15 +56,19 @@ class Problem(StateSpace):
     def _adapted_eps(self) -> Tensor:
         """Return a smoothing whose pull on x, about eps·∇g/2, is small beside the objective's."""
         base = EPS_FLOAT64 if self.x0.dtype == torch.float64 else EPS_FLOAT32
-        values = self.evaluate(tracked(self.x0))
-        x, c, g = values.x, values.constraints, values.constraints[..., : self.ineq.size]
+        force, pull = self.slopes(self.x0)
+        ratio = force / pull.clamp(min=float(self.bounds.size > 0))
+        ratio = torch.where((ratio > 0) & (ratio < SMALL_SCALE), ratio, 1.0)
+        return (base * ratio).clamp(min=math.sqrt(torch.finfo(ratio.dtype).tiny))
+
+    def slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the largest entry of F or of its change over a unit move, and that of ∇g."""
+        values = self.evaluate(x := tracked(x))
+        c, g = values.constraints, values.constraints[..., : self.ineq.size]
         F = self.lagrangian_gradient(values, torch.zeros_like(c), create_graph=True)
         (bend,) = pull_back([F], [x], [probe(x)], False)
         (pull,) = pull_back([g], [x], [probe(g)], False)
-        pull = pull.abs().amax(-1, keepdim=True).clamp(min=float(self.bounds.size > 0))
-        ratio = torch.fmax(F.detach().abs(), bend.abs()).amax(-1, keepdim=True) / pull
-        ratio = torch.where((ratio > 0) & (ratio < SMALL_SCALE), ratio, 1.0)
-        return (base * ratio).clamp(min=math.sqrt(torch.finfo(x.dtype).tiny))
+        return torch.fmax(F.detach().abs(), bend.abs()).amax(-1, True), pull.abs().amax(-1, True)
 
     def select(self, rows: Tensor) -> Any:
         """Return the batched problem that holds the given rows only."""

@@ -16,14 +16,13 @@ from torch_olf.monitor.progress import Progress
 from torch_olf.monitor.snapshot import Callback, Snapshot, as_callbacks
 from torch_olf.problems.context import differentiating
 from torch_olf.problems.problem import Problem, check_problem
-from torch_olf.problems.report import make_result, plain, read
+from torch_olf.problems.report import Reading, make_result, plain, read, summarise
 from torch_olf.results import ConvergenceWarning, Result, Status
-from torch_olf.solver import messages
-from torch_olf.solver.context import Algebra, Context, flat_state
+from torch_olf.solver.context import DEFAULT_STEPS, Context
 from torch_olf.solver.driver import run
 from torch_olf.solver.implicit import with_gradients
-
-DEFAULT_STEPS = 1000
+from torch_olf.solver.iterate import Iterate, entry_scales, flat_state
+from torch_olf.solver.outcome import blame_callables, describe
 
 
 def solve(
@@ -66,17 +65,18 @@ def solve(
         fixed = problem.detached()
         x, warm = _starting_point(fixed, warm_start)
         steps = DEFAULT_STEPS if max_steps is None else max_steps
-        context = Context(fixed, tol, steps, deadline, Algebra(fixed, linear_solver))
+        context = Context(fixed, tol, steps, deadline, linear_solver)
         if callbacks or bar:
             context.observer = _Reporter(fixed, x, warm, [*callbacks, *([bar] if bar else [])])
-        state = run(context, x, warm)
+        state, last = run(context, x, warm)
         z = flat_state(fixed, state.scale, state.x, state.w).clone()
         if isinstance(context.observer, _Reporter):
             context.observer.finish(z)
         if not problem.batched and state.status == Status.NON_FINITE and not state.steps:
             fixed.require_finite(fixed.bounds.inside(x), gradients=True)
-        reading = context.read(state, z)
-        message, warning = messages.describe(context, state, reading, differentiable)
+        blame_callables(context, state)
+        reading = _read(context.at(state, state.x, state.w, last), z)
+        message, warning = describe(context, state, reading, differentiable)
         if differentiable:
             z, costs = with_gradients(problem, context, state, z)
             reading = reading._replace(objective=problem.objective_of(costs))
@@ -85,6 +85,12 @@ def solve(
     if problem.batched:
         return make_result(problem, z, reading, state.status[:, 0], message, state.steps[:, 0])
     return make_result(problem, z, reading, Status(state.status), message[0], state.steps)
+
+
+def _read(last: Iterate, z: Tensor) -> Reading:
+    problem, scale = last.problem, last.scale
+    c = last.c / entry_scales(problem, scale) if problem.constraint_count else last.c
+    return summarise(problem, last.R / scale.costs, c, z[..., problem.size :], last.costs)
 
 
 def _check_limits(tol: object, max_steps: object, max_seconds: object) -> None:

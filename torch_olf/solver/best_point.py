@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
+from torch_olf.checks.neighbourhood import violations
 from torch_olf.linear import rowwise as rw
-from torch_olf.problems.local import Local, violations
 from torch_olf.problems.report import read
 from torch_olf.results import Status
-from torch_olf.solver.context import Context, flat_state
+from torch_olf.solver.context import Context
+from torch_olf.solver.iterate import entry_scales, flat_state
 from torch_olf.solver.state import State
 
 #: A violation counts from this multiple of the tolerance.
 CLEAR_VIOLATION = 100
-
-
-def violation_of(local: Local) -> rw.Number:
-    """Return the norm of the violations."""
-    return rw.norm(violations(local.c, local.problem.inequality_count))
 
 
 def keep_if_best(context: Context, state: State, rows: rw.Flag, player: rw.Number) -> None:
@@ -27,20 +23,20 @@ def keep_if_best(context: Context, state: State, rows: rw.Flag, player: rw.Numbe
     z = flat_state(problem, state.scale, state.x, state.w)
     reading = read(problem, z)
     merit = rw.total((reading.objective if problem.symmetric else reading.norm).unsqueeze(-1))
-    local = Local(problem, state.scale.unit(problem), state.x, state.w)
-    violation = rw.maximum(violation_of(local), CLEAR_VIOLATION * context.tol)
-    tied = violation == state.kept_violation
-    better = (violation < state.kept_violation) | (tied & (merit < state.kept_merit))
-    state.update(rows & better, kept=z, kept_violation=violation, kept_merit=merit, player=player)
+    broken, best = violations(context.subject.values(state.x)[1], problem.ineq.size), state.best
+    violation = rw.maximum(rw.norm(broken), CLEAR_VIOLATION * context.tol)
+    better = (violation < best.violation) | ((violation == best.violation) & (merit < best.merit))
+    best.update(rows & better, z=z, violation=violation, merit=merit, player=player)
 
 
 def fall_back(context: Context, state: State) -> None:
-    """Give each row that ended without a verdict the best point of all its starts."""
+    """Give each row that ended without a finding the best point of all its starts."""
     status, problem = state.status, context.problem
     settled = (status == Status.CONVERGED) | (status == Status.INFEASIBLE)
-    lost = rw.no(settled | (status == Status.UNBOUNDED)) & rw.finite(state.kept_violation)
+    settled = settled | (state.termination.flaw > 0)
+    lost = rw.no(settled | (status == Status.UNBOUNDED)) & rw.finite(state.best.violation)
     if rw.some(lost):
         keep_if_best(context, state, lost, -1)
-        x, w = state.kept[..., : problem.size], state.kept[..., problem.size :]
-        state.update(lost, x=x, w=w * state.cost_scale / state.scale.entries(problem))
-        state.update(lost & (state.player >= 0), status=Status.NOT_OPTIMAL)
+        x, w = state.best.z[..., : problem.size], state.best.z[..., problem.size :]
+        state.update(lost, x=x, w=w * state.cost_scale / entry_scales(problem, state.scale))
+        state.update(lost & (state.best.player >= 0), status=Status.NOT_OPTIMAL)

@@ -11,8 +11,7 @@ from torch import Tensor
 from torch_olf.problems.context import differentiating
 from torch_olf.problems.problem import Problem, check_problem
 from torch_olf.results import ConvergenceWarning, Result, Status
-from torch_olf.solver.api import DEFAULT_STEPS
-from torch_olf.solver.context import Algebra, Context
+from torch_olf.solver.context import Context
 from torch_olf.solver.derived import best_response
 from torch_olf.solver.driver import run
 
@@ -47,7 +46,7 @@ def best_response_gap(problem: Problem, result: Result | Tensor) -> tuple[Tensor
 
 def _gap(problem: Problem, x: Tensor, player: int) -> Tensor:
     own = best_response(problem, x, player)
-    state = run(Context(own, None, DEFAULT_STEPS, math.inf, Algebra(own, "auto")), own.x0)
+    state, _ = run(Context(own), own.x0)
     with torch.no_grad():
         gain = (own.evaluate(own.x0).costs - own.evaluate(state.x).costs).clamp(min=0)
     status = torch.as_tensor(state.status, device=x.device)

@@ -8,38 +8,45 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
-from torch_olf.solver.approach import approach
+from torch_olf.solver.active_set import active_set_phase
 from torch_olf.solver.best_point import fall_back
-from torch_olf.solver.certificate import certify
 from torch_olf.solver.context import Context
-from torch_olf.solver.polish import polish
+from torch_olf.solver.interior_point import interior_point_phase
+from torch_olf.solver.iterate import Iterate
+from torch_olf.solver.rescaling import rescale
 from torch_olf.solver.restoration import restore
-from torch_olf.solver.start import initial_state, start
-from torch_olf.solver.state import Stage, State
+from torch_olf.solver.start import start
+from torch_olf.solver.state import Stage, State, initial_state
+from torch_olf.solver.termination import terminate
 
 
-def run(context: Context, x: Tensor, warm: Tensor | None = None, steps: rw.Number = 0) -> State:
-    """Take each row through its stages. Each pass uses up a step or a start, or ends a row."""
-    state = initial_state(context.problem, x)
-    state.steps = state.steps + steps
+def run(
+    context: Context, x: Tensor, warm: Tensor | None = None, steps: rw.Number = 0
+) -> tuple[State, Iterate | None]:
+    """Take each row through its stages. Each pass uses up a step or a start, or ends a row.
+
+    A stage hands on the last point that it evaluated, which is returned with the state.
+    """
+    state, known = initial_state(context.problem, x, steps), None
     while (stage := int(state.stage.min()) if x.ndim > 1 else state.stage) != Stage.DONE:
         waiting = state.stage == stage
         rows = None if rw.every(waiting) else waiting[:, 0].nonzero()[:, 0]
         view, part = (context, state) if rows is None else (context.select(rows), state.take(rows))
-        if stage == Stage.START and warm is not None and rw.every(part.starts == 0):
-            start(view, part, warm if rows is None else warm[rows])
+        if stage == Stage.START:
+            fresh = warm is not None and rw.every(part.starts == 0)
+            known = start(view, part, (warm if rows is None else warm[rows]) if fresh else None)  # type: ignore[index]
         else:
-            _STAGES[Stage(stage)](view, part)
+            known = _STAGES[Stage(stage)](view, part, known)
         if rows is not None:
             state.put(rows, part)
     fall_back(context, state)
-    return state
+    return state, known
 
 
-_STAGES: dict[Stage, Callable[[Context, State], None]] = {
-    Stage.START: start,
-    Stage.APPROACH: approach,
-    Stage.POLISH: polish,
-    Stage.RESTORE: functools.partial(restore, run=run),
-    Stage.CERTIFY: certify,
+_STAGES: dict[Stage, Callable[[Context, State, Iterate | None], Iterate | None]] = {
+    Stage.INTERIOR_POINT: interior_point_phase,
+    Stage.ACTIVE_SET: active_set_phase,
+    Stage.TERMINATION: terminate,
+    Stage.RESTORATION: functools.partial(restore, run=run),
+    Stage.RESCALING: functools.partial(rescale, run=run),
 }

@@ -10,15 +10,15 @@ from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import tracked
-from torch_olf.linear.saddle import HUGE, Saddle
+from torch_olf.linear.kkt.system import HUGE, KKTSystem
 from torch_olf.problems.context import without_autocast
-from torch_olf.problems.local import Local
 from torch_olf.problems.outputs import graph_leaves
 from torch_olf.problems.problem import Problem
 from torch_olf.problems.structure import tensors_in
 from torch_olf.results import Status
 from torch_olf.solver.context import Context
-from torch_olf.solver.newton import System
+from torch_olf.solver.iterate import Iterate
+from torch_olf.solver.newton import Diagonals
 from torch_olf.solver.state import State
 
 
@@ -71,8 +71,8 @@ def _inert(value: Tensor, inputs: list[Tensor]) -> Tensor:
 def _attach(problem: Problem, context: Context, state: State, z: Tensor) -> tuple[Tensor, Tensor]:
     """Add to z the Newton step that a change of the data would cause, which is zero in value."""
     bounds, n = problem.bounds, problem.size
-    local = Local(context.problem, state.scale, state.x, state.w).differentiate(twice=True)
-    binding = local.binding(0.0)
+    iterate = Iterate(context.problem, state.scale, state.x, state.w).differentiate(twice=True)
+    binding = iterate.binding()
     active, held = problem.separate(binding)
     y, of_bounds = problem.separate(z[..., n:])
     x = tracked(z[..., :n])
@@ -83,9 +83,9 @@ def _attach(problem: Problem, context: Context, state: State, z: Tensor) -> tupl
     values = problem.evaluate(x)
     gradient = problem.lagrangian_gradient(values, y, create_graph=True)
     residual = [gradient * state.cost_scale, values.constraints * state.constraint_scale * active]
-    system = System(context.problem, ~binding * x.new_full((), HUGE), fixing=True)
+    diagonals = Diagonals(context.problem, ~binding * x.new_full((), HUGE), fixing=True)
     step = _Nothing.apply(
-        _adjoint(context.algebra.linearise(local), system), torch.cat(residual, -1)
+        _adjoint(iterate.linearise(context.backend), diagonals), torch.cat(residual, -1)
     )
     x, y = x + step[..., :n], y + step[..., n:] * state.constraint_scale / state.cost_scale * active
     values = problem.evaluate(x)
@@ -96,22 +96,22 @@ def _attach(problem: Problem, context: Context, state: State, z: Tensor) -> tupl
     return torch.cat([x, problem.interleave(y, of_bounds)], -1), values.costs
 
 
-def _adjoint(saddle: Saddle, system: System) -> Callable[[Tensor], list[Tensor]]:
+def _adjoint(system: KKTSystem, diagonals: Diagonals) -> Callable[[Tensor], list[Tensor]]:
     """Return the map from the gradient in (x, y) to that in the residual: -K⁻ᵀ."""
-    eps = system.problem.precision
-    free = system.diagonal < HUGE
+    eps = diagonals.problem.precision
+    free = diagonals.primal < HUGE
 
     def backward(gradient: Tensor) -> list[Tensor]:
-        a, b = gradient.split([free.shape[-1], system.slack.shape[-1]], -1)
-        solve = saddle.transposed_solve(system.diagonal, system.slack)
+        a, b = gradient.split([free.shape[-1], diagonals.dual.shape[-1]], -1)
+        solve = system.transposed_solve(diagonals.primal, diagonals.dual)
         dx, dy, regular = solve(a * free, b, eps**0.7)
         if not rw.every(regular):
             # The solution is not isolated. A small shift picks the change of least norm.
-            shift = rw.where(regular, 0.0, eps**0.5 * (1 + saddle.size))
-            solve = saddle.transposed_solve(system.diagonal + shift, system.slack)
+            shift = rw.where(regular, 0.0, eps**0.5 * (1 + system.size))
+            solve = system.transposed_solve(diagonals.primal + shift, diagonals.dual)
             dx, dy, _ = solve(a * free, b, eps**0.7)
-        if b.shape[-1]:  # One refinement removes the slack that guards against dependent rows.
-            leak = torch.where(system.slack < HUGE, system.slack * dy, 0)
+        if b.shape[-1]:  # One refinement removes the term that guards against dependent rows.
+            leak = torch.where(diagonals.dual < HUGE, diagonals.dual * dy, 0)
             ex, ey, _ = solve(torch.zeros_like(a), -leak, eps**0.2)
             dx, dy = dx + ex, dy + ey
         return [-torch.cat([dx * free, dy], -1)]

@@ -1,4 +1,4 @@
-"""How far the approach goes along a Newton direction.
+"""The line search: how far the interior-point phase goes along a Newton direction.
 
 A minimisation must lower its barrier objective or its violation, inside a funnel that closes on
 the feasible set (Gould and Toint, 2010). A game has no such objective, and lowers the residual of
@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
-from torch_olf.problems.local import Local
 from torch_olf.results import Status
 from torch_olf.solver.context import Context
+from torch_olf.solver.iterate import Iterate
 from torch_olf.solver.newton import Step
 from torch_olf.solver.state import State
 
@@ -42,7 +42,7 @@ class Trial(NamedTuple):
     """A point along the direction."""
 
     length: rw.Number
-    local: Local
+    iterate: Iterate
     slack: Tensor
     violation: rw.Number
 
@@ -50,18 +50,19 @@ class Trial(NamedTuple):
 Test = Callable[[Trial], rw.Flag]
 
 
-class Search:
+class LineSearch:
     """A backtracking search from ``origin``, whose x has the given size; each row on its own."""
 
     def __init__(
-        self, context: Context, state: State, origin: Local, step: Step, size: rw.Number
+        self, context: Context, state: State, origin: Iterate, step: Step, size: rw.Number
     ) -> None:
         self.context, self.state, self.origin, self.step = context, state, origin, step
-        self.minimising, self.count = context.problem.symmetric, state.slack.shape[-1]
+        self.interior = interior = state.interior
+        self.minimising, self.count = context.problem.symmetric, interior.slack.shape[-1]
         self.reach = rw.largest(step.dx)
         self.longest = LONGEST * size / rw.maximum(self.reach, LONGEST * size)
-        self.violation = self._violation(origin.c, state.slack)
-        self._lam = self._rise = self._growth = state.slack
+        self.violation = self._violation(origin.c, interior.slack)
+        self._lam = self._rise = self._growth = interior.slack
         self._dual = self.longest
         self._descending: rw.Flag = False
         if self.count:
@@ -74,11 +75,13 @@ class Search:
 
     def _keep_positive(self) -> None:
         """Limit the steps of the slacks and of λ, each on its own."""
-        state, lam = self.state, self._inequalities(self.origin.w)
-        keep = rw.maximum(1 - state.barrier, TO_BOUNDARY)
+        interior, lam = self.interior, self._inequalities(self.origin.w)
+        keep = rw.maximum(1 - interior.barrier, TO_BOUNDARY)
         keep = rw.minimum(keep, 1 - self.context.problem.precision**0.5)
         rise = self._inequalities(self.step.dw) / lam
-        self._growth = (lam * state.slack).reciprocal_().mul_(state.barrier).sub_(rise).sub_(1)
+        self._growth = (
+            (lam * interior.slack).reciprocal_().mul_(interior.barrier).sub_(rise).sub_(1)
+        )
         self._lam, self._rise = lam, rise
         self._dual = keep / rw.maximum(-rw.least(rise), keep)
         self.longest = rw.minimum(self.longest, keep / rw.maximum(-rw.least(self._growth), keep))
@@ -88,7 +91,7 @@ class Search:
             return rw.constant(0.0, c)
         if self.count:
             rest = c.shape[-1] - self.count
-            slack = slack - self.state.room
+            slack = slack - self.interior.room
             c = c + (torch.constant_pad_nd(slack, (0, rest)) if rest else slack)
         return rw.norm(c)
 
@@ -105,15 +108,15 @@ class Search:
         for cut in CUTS:
             trial = self._try(length, rw.where(apart, self._dual * (length > 0), length))
             if not self.minimising:
-                trial.local.differentiate(twice=twice)
+                trial.iterate.differentiate(twice=twice)
             moving = length > 0
-            defined = rw.finite(trial.local.cost + trial.violation)
+            defined = rw.finite(trial.iterate.cost + trial.violation)
             undefined = undefined | rw.no(defined)
             good = (accepts(trial) & defined) | rw.no(moving)
             if rw.every(good):
                 if self.minimising:
-                    trial.local.differentiate(twice=twice)
-                good = rw.finite(rw.total(trial.local.R)) | rw.no(moving)
+                    trial.iterate.differentiate(twice=twice)
+                good = rw.finite(rw.total(trial.iterate.R)) | rw.no(moving)
                 undefined = undefined | rw.no(good)
                 if rw.every(good):
                     break
@@ -125,83 +128,85 @@ class Search:
                 apart = apart & good
             length = rw.where(good, length, shorter)
         # What to call it, should the run stall from here on.
-        self.state.update(self.state.failures == 0, status=Status.STALLED)
+        self.state.update(self.interior.failures == 0, status=Status.STALLED)
         self.state.update(undefined, status=Status.NON_FINITE)
         self._close_funnel(trial)
         return trial
 
     def _try(self, length: rw.Number, dual: rw.Number) -> Trial:
-        problem, state, origin = self.context.problem, self.state, self.origin
+        problem, interior, origin = self.context.problem, self.interior, self.origin
         x = problem.bounds.clip(rw.advance(origin.x, length, self.step.dx))
-        w, slack = rw.advance(origin.w, length, self.step.dw), state.slack
-        local = Local(problem, state.scale, x, w)
+        w, slack = rw.advance(origin.w, length, self.step.dw), interior.slack
+        iterate = Iterate(problem, origin.scale, x, w)
         if self.count:
             slack = rw.advance(slack, length, slack * self._growth)
             if not rw.every(dual == length):
                 w[..., : self.count] = rw.advance(self._lam, dual, self._lam * self._rise)
             if self.minimising and problem.ineq.size:
                 # A slack that rises to meet its constraint lowers both measures for free.
-                slack = slack.maximum(state.room - self._inequalities(local.c))
+                slack = slack.maximum(interior.room - self._inequalities(iterate.c))
             elif problem.ineq.size:
-                self._ease(slack[..., : problem.ineq.size], local)
-        return Trial(length, local, slack, self._violation(local.c, slack))
+                self._ease(slack[..., : problem.ineq.size], iterate)
+        return Trial(length, iterate, slack, self._violation(iterate.c, slack))
 
-    def _ease(self, slack: Tensor, local: Local) -> None:
+    def _ease(self, slack: Tensor, iterate: Iterate) -> None:
         """Move the slacks of ``ineq`` to where they leave the least residual, within a factor.
 
         Otherwise the curvature of a constraint that holds anyway would cut a game's steps.
         """
-        lam, c = local.w[..., : slack.shape[-1]], local.c[..., : slack.shape[-1]]
-        room = self.state.room[..., : slack.shape[-1]]
-        best = (lam * self.state.barrier + room - c) / (1 + lam * lam)
+        lam, c = iterate.w[..., : slack.shape[-1]], iterate.c[..., : slack.shape[-1]]
+        room = self.interior.room[..., : slack.shape[-1]]
+        best = (lam * self.interior.barrier + room - c) / (1 + lam * lam)
         slack.copy_(best.clamp(slack / EASE, slack * EASE))
 
     def _minimisation(self, diagonal: Tensor, r: Tensor) -> Test:
-        state, origin, violation = self.state, self.origin, self.violation
+        interior, origin, violation = self.interior, self.origin, self.violation
         cost, slope = origin.cost, rw.dot(origin.R, self.step.dx)
         if origin.problem.constrained:
             slope = slope + rw.dot(origin.w, torch.addcmul(r, diagonal, self.step.dw, value=-1))
         if self.count:
-            slope = slope - state.barrier * rw.total(self._growth)
+            slope = slope - interior.barrier * rw.total(self._growth)
         eps = origin.problem.precision
-        noise = 10 * eps * (abs(cost) + self.count * state.barrier)
+        noise = 10 * eps * (abs(cost) + self.count * interior.barrier)
         opening = FUNNEL_ROOM * rw.maximum(violation, 1.0)
-        state.funnel = rw.where(rw.finite(state.funnel), state.funnel, opening)
+        interior.funnel = rw.where(rw.finite(interior.funnel), interior.funnel, opening)
 
         def accepts(trial: Trial) -> rw.Flag:
-            change, gain = trial.local.cost - cost - noise, -slope * trial.length
+            change, gain = trial.iterate.cost - cost - noise, -slope * trial.length
             if self.count:
-                change = change - state.barrier * rw.total((trial.slack / state.slack).log_())
+                change = change - interior.barrier * rw.total((trial.slack / interior.slack).log_())
             self._descending = (gain > violation * violation) & (violation <= NEARLY_FEASIBLE)
             nearer = trial.violation < (1 - ARMIJO * trial.length) * violation
             price = PRICE * rw.maximum(trial.violation - violation, 0.0) + ARMIJO * violation
             either = (nearer & (violation > 100 * eps)) | (change <= -price)
             good = rw.where(self._descending, change <= -ARMIJO * gain, either)
-            return good & (trial.violation <= state.funnel)
+            return good & (trial.violation <= interior.funnel)
 
         return accepts
 
     def _close_funnel(self, trial: Trial) -> None:
         if self.minimising and self.context.problem.constraint_count:
-            funnel = self.state.funnel
+            funnel = self.interior.funnel
             closer = rw.maximum(
                 0.5 * (funnel + trial.violation), rw.minimum(self.violation, funnel)
             )
             closing = rw.no(self._descending) & (trial.violation < self.violation)
-            self.state.funnel = rw.where(closing, closer, funnel)
+            self.interior.funnel = rw.where(closing, closer, funnel)
 
     def _game(self) -> Test:
-        state, step = self.state, self.step
+        interior, step = self.interior, self.step
 
-        def residual(local: Local, slack: Tensor, violation: rw.Number, at: rw.Number) -> rw.Number:
-            R = rw.norm(rw.advance(local.R, step.shift * at, step.dx))
-            products = rw.norm(slack * self._inequalities(local.w) - state.barrier)
+        def residual(
+            iterate: Iterate, slack: Tensor, violation: rw.Number, at: rw.Number
+        ) -> rw.Number:
+            R = rw.norm(rw.advance(iterate.R, step.shift * at, step.dx))
+            products = rw.norm(slack * self._inequalities(iterate.w) - interior.barrier)
             return (R * R + violation * violation + products * products) ** 0.5
 
-        first = residual(self.origin, state.slack, self.violation, 0.0)
+        first = residual(self.origin, interior.slack, self.violation, 0.0)
 
         def accepts(trial: Trial) -> rw.Flag:
-            now = residual(trial.local, trial.slack, trial.violation, trial.length)
+            now = residual(trial.iterate, trial.slack, trial.violation, trial.length)
             return now <= (1 - ARMIJO * trial.length) * first
 
         return accepts

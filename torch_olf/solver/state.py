@@ -1,103 +1,58 @@
-"""What a solve remembers about each problem, and how rows leave and rejoin a batch."""
+"""What a solve remembers about each problem, and how rows leave and rejoin a batch.
+
+Vectors and numbers are as in ``rowwise``. Multipliers, slacks and errors are scaled.
+"""
 
 from __future__ import annotations
 
 import copy
 import enum
+import math
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_olf.linear.rowwise import Flag, Number
-from torch_olf.problems.local import Scale
+from torch_olf.linear import rowwise as rw
+from torch_olf.linear.kkt.system import Scale
+from torch_olf.problems.problem import Problem
+from torch_olf.results import Status
+
+Self = TypeVar("Self", bound="PerRow")
 
 
 class Stage(enum.IntEnum):
     """What a problem needs next. Rows in an earlier stage go first, so that they catch up."""
 
     START = 0
-    APPROACH = 1
-    POLISH = 2
-    RESTORE = 3
-    CERTIFY = 4
-    DONE = 5
+    INTERIOR_POINT = 1
+    ACTIVE_SET = 2
+    TERMINATION = 3
+    RESTORATION = 4
+    RESCALING = 5
+    DONE = 6
 
 
-@dataclass
-class State:
-    """Vectors and numbers as in ``rowwise``. Multipliers, slacks and errors are scaled."""
+class PerRow:
+    """Fields with one entry for each row of a batch."""
 
-    stage: Number
-    status: Number
-    steps: Number
-    #: The point that would be returned now.
-    x: Tensor
-    w: Tensor
-    cost_scale: Number
-    constraint_scale: Tensor
-    #: What turns R, w and c into the residuals that ``tol`` judges.
-    strictness: Number
-    multiplier_units: Tensor
-    constraint_units: Tensor
-    #: Whether the first linearisation has predicted every step, and so still serves.
-    quadratic: Flag
-
-    #: The interior point, which is kept while the polish tries its luck.
-    inner_x: Tensor
-    inner_w: Tensor
-    slack: Tensor
-    #: How far each inequality is relaxed, within ``tol``, so that there always is an interior.
-    room: Tensor
-    #: slack/λ when the smoothing last shrank.
-    balance: Tensor
-    #: The smoothing: the product λ·slack that the approach aims for, ε²/2 in the paper's terms.
-    barrier: Number
-    #: The error under which the polish takes over.
-    handover: Number
-    #: The largest violation that a step may leave.
-    funnel: Number
-    #: The last shift that the curvature needed, and the least that failed steps ask for.
-    shift: Number
-    damping: Number
-    #: A running count of approach steps that got nowhere.
-    failures: Number
-
-    #: The constraints that the polish treats as equalities.
-    active: Tensor
-    #: The least error of this polish, and how many more steps may fail to lower it.
-    best: Number
-    patience: Number
-    #: Whether it ended by converging quadratically, as it cannot where the curvature vanishes.
-    regular: Flag
-
-    #: Starts so far, each after a restoration, a stall or an escape.
-    starts: Number
-    #: The best state z at which an earlier start ended, in the user's units, and how good it is.
-    kept: Tensor
-    kept_violation: Number
-    kept_merit: Number
-    #: The player who can improve there, if it is stationary; else -1.
-    player: Number
-
-    @property
-    def scale(self) -> Scale:
-        """The units of the multipliers."""
-        return Scale(self.cost_scale, self.constraint_scale)
-
-    def take(self, rows: Tensor) -> State:
-        """Return the state of some rows of a batch."""
+    def take(self: Self, rows: Tensor) -> Self:
+        """Return the state of some rows."""
         part = copy.copy(self)
-        vars(part).update({name: value[rows] for name, value in vars(self).items()})
+        for name, value in vars(self).items():
+            setattr(part, name, value.take(rows) if isinstance(value, PerRow) else value[rows])
         return part
 
-    def put(self, rows: Tensor, part: State) -> None:
+    def put(self: Self, rows: Tensor, part: Self) -> None:
         """Invert :meth:`take`."""
         for name, value in vars(part).items():
-            whole = getattr(self, name)
-            setattr(self, name, whole.index_copy(0, rows, value.to(whole.dtype)))
+            if isinstance(whole := getattr(self, name), PerRow):
+                whole.put(rows, value)
+            else:
+                setattr(self, name, whole.index_copy(0, rows, value.to(whole.dtype)))
 
-    def update(self, condition: Flag, **values: object) -> None:
+    def update(self, condition: rw.Flag, **values: object) -> None:
         """Set fields in the rows where ``condition`` holds."""
         if not isinstance(condition, Tensor):
             if condition:
@@ -105,3 +60,123 @@ class State:
         elif condition.any():
             for name, value in values.items():
                 setattr(self, name, torch.where(condition, value, getattr(self, name)))  # type: ignore[call-overload]
+
+
+@dataclass
+class InteriorState(PerRow):
+    """The interior-point phase. It is kept while the active-set phase tries its luck."""
+
+    x: Tensor
+    w: Tensor
+    slack: Tensor
+    #: How far each inequality is relaxed, within ``tol``, so that there always is an interior.
+    room: Tensor
+    #: slack/λ when the barrier last shrank.
+    balance: Tensor
+    #: The product λ·slack that the steps aim for, ε²/2 in the paper's terms.
+    barrier: rw.Number
+    #: The size that x has reached by steps that gained something. It sets the proximal term.
+    radius: rw.Number
+    #: The error under which the active-set phase takes over.
+    handover: rw.Number
+    #: The largest violation that a step may leave.
+    funnel: rw.Number
+    #: The last shift that the curvature needed, and the least that failed steps ask for.
+    shift: rw.Number
+    damping: rw.Number
+    #: A running count of steps that got nowhere.
+    failures: rw.Number
+
+
+@dataclass
+class ActiveSetState(PerRow):
+    """The active-set phase."""
+
+    #: The constraints that are treated as equalities.
+    active: Tensor
+    #: The least error of this phase, and how many more steps may fail to lower it.
+    best: rw.Number
+    patience: rw.Number
+    #: Whether the last step converged quadratically, as it cannot where the curvature vanishes.
+    regular: rw.Flag
+
+
+@dataclass
+class BestPoint(PerRow):
+    """The best state z at which an earlier start ended, in the user's units, and how good it is."""
+
+    z: Tensor
+    violation: rw.Number
+    merit: rw.Number
+    #: The player who can improve there, if it is stationary; else -1.
+    player: rw.Number
+
+
+@dataclass
+class TerminationState(PerRow):
+    """What the judge is asked, and what it found."""
+
+    #: The stage that goes on if the judge refuses the point.
+    resume: rw.Number
+    #: The error under which it is worth asking.
+    target: rw.Number
+    #: Where a ray was last examined. The next is, once x has grown far beyond.
+    anchor: Tensor
+    #: The constraints that cannot hold together.
+    culprits: Tensor
+    flaw: rw.Number
+
+
+@dataclass
+class State(PerRow):
+    """What every stage reads, and each phase's own state."""
+
+    stage: rw.Number
+    status: rw.Number
+    steps: rw.Number
+    #: Starts so far, each after a restoration, a stall or an escape.
+    starts: rw.Number
+    #: The point that would be returned now.
+    x: Tensor
+    w: Tensor
+    cost_scale: rw.Number
+    constraint_scale: Tensor
+    #: Whether the first linearisation has predicted every step, and so still serves.
+    quadratic: rw.Flag
+    interior: InteriorState
+    active_set: ActiveSetState
+    best: BestPoint
+    termination: TerminationState
+
+    @property
+    def scale(self) -> Scale:
+        """The units of the multipliers."""
+        return Scale(self.cost_scale, self.constraint_scale)
+
+    def ask_judge(self, condition: rw.Flag) -> None:
+        """Have the point judged in some rows, before they go on to their present stage."""
+        condition = condition & (self.stage != Stage.TERMINATION)
+        self.termination.update(condition, resume=self.stage)
+        self.update(condition, stage=Stage.TERMINATION)
+
+
+def initial_state(problem: Problem, x: Tensor, steps: rw.Number) -> State:
+    """Return a state at ``x`` that waits for its first stage, which sets most of it."""
+    w = x.new_zeros(*x.shape[:-1], problem.state_size - problem.size)
+    lam, rows = w[..., : problem.inequality_count], w[..., : problem.constraint_count]
+    zero, count, no = rw.constant(0.0, x), rw.constant(0, x), rw.constant(False, x)
+    return State(
+        stage=count + Stage.START,
+        status=count + Status.STALLED,
+        steps=count + steps,
+        starts=count,
+        x=x,
+        w=w,
+        cost_scale=zero + 1,
+        constraint_scale=rows + 1,
+        quadratic=no,
+        interior=InteriorState(x, w, lam, lam, lam, *[zero] * 7),
+        active_set=ActiveSetState(w.bool(), zero, count, no),
+        best=BestPoint(torch.cat([x, w], -1), zero + math.inf, zero + math.inf, count - 1),
+        termination=TerminationState(count, zero, x, rows.bool(), count),
+    )

@@ -53,6 +53,7 @@ class TerminationState:
 
     Attributes:
         typical: The size of a parameter at the start, up to 1.
+        start: The count and values of the parameters there, which give the judge their sizes.
         noise: A value of V, and the noise that was measured there.
         behind: Whether the latest step missed the plan.
         below: Whether the floor has proved to be no lower bound of the loss.
@@ -60,6 +61,7 @@ class TerminationState:
     """
 
     typical: float | None = None
+    start: tuple[int, Tensor] | None = None
     noise: tuple[float, float] | None = None
     behind: bool = False
     below: bool = False

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 from torch import Tensor
 
+from torch_olf.checks import messages
+from torch_olf.checks.callables import Flaw, find_flaw
+from torch_olf.checks.curvature import find_escape
+from torch_olf.checks.judge import Judge, Tolerance
 from torch_olf.linear import rowwise as rw
 from torch_olf.monitor.snapshot import Snapshot
+from torch_olf.optim.clock import Clock
 from torch_olf.optim.stepper.jacobian import generic
 from torch_olf.optim.stepper.merit import Merit, MeritPoint
+from torch_olf.optim.stepper.subject import ClosureSubject
 
 #: A step is on schedule if V exceeds the plan by no more than this share, or than rounding.
 PROMISE = 1e-3
@@ -19,16 +26,15 @@ ROUNDINGS = 4
 NOISE_RANGE = 100.0
 #: Within this factor of the noise, rounding may be why a step fails.
 NEAR_NOISE = 1e5
-#: The measurements of the noise before a step is declared late.
-NOISE_PROBES = 4
-#: A violation, at unit scale, that deserves no warning.
-FEASIBLE = 1e-4
+#: The share of its scale up to which a residual counts as zero, or the root of the rounding unit.
+SOLVED = 1e-4
 #: The residuals that a message lists.
 LISTED = 4
 
 CONCAVE = (
     "OLF met negative curvature. Without floor it descends ½|gradient|², which is zero at saddles "
-    "and maxima too. To train a network, pass floor=0, or another lower bound of the loss."
+    "and maxima too, where a player can still improve. To train a network, pass floor=0, or "
+    "another lower bound of the loss."
 )
 BELOW_FLOOR = (
     "The loss is {loss:.6g}, which is below floor={floor:g}, so the law has nothing to govern. "
@@ -37,59 +43,33 @@ BELOW_FLOOR = (
 )
 
 
-class Termination:
-    """Judges the points of one step, and keeps what it learns in ``state``."""
+class NoiseFloor:
+    """Where rounding ends the search of one step. It keeps what it learns in ``state``."""
 
     def __init__(self, merit: Merit, start: MeritPoint) -> None:
-        self._merit, self._start, self.state = merit, start, merit.state.termination
+        self.merit, self.start, self.state = merit, start, merit.state.termination
         if self.state.typical is None:
             self.state.typical = min(1.0, rw.largest(start.call.x)) or 1.0
+        if self.state.start is None or self.state.start[0] != merit.size:
+            self.state.start = merit.size, start.call.x
+        self.origin = self.state.start[1]
         # How far the step starts below the floor, in units of V.
         depth = 0.0 if merit.floor is None else (merit.floor - start.call.losses[None]) / merit.unit
         # Breaking a constraint may well buy a loss below the constrained minimum.
-        if depth > 0 and not start.V and depth > 2 * (self.noise(start) + self._hidden_noise()):
+        if depth > 0 and not start.V and depth > 2 * (self.noise(start) + self.hidden_noise()):
             self.state.below = True
         self.below_floor = self.state.below and depth > 0
 
     def noise(self, point: MeritPoint) -> float:
         """Return the V below which rounding rules. For ½|S|² it costs a product, so it is kept."""
-        merit = self._merit
+        merit = self.merit
         if not merit.squares:
             moved = rw.dot(point.vector.abs(), self._magnitudes(point))
             return ROUNDINGS * merit.closure.precision * (merit.rounded_value(point) + moved)
         V, noise = self.state.noise or (0.0, 0.0)
         if not V / NOISE_RANGE <= point.V <= V * NOISE_RANGE:
-            V, noise = self.state.noise = point.V, self._sampled_noise(point, 0)
+            V, noise = self.state.noise = point.V, self._sampled_noise(point)
         return noise
-
-    def on_schedule(self, point: MeritPoint, plan: float, stalled: bool) -> bool:
-        """Return whether V is on the plan or ahead of it, as far as rounding lets that be told."""
-        allowed = plan * (1 + PROMISE)
-        if allowed >= point.V:
-            return True
-        noise = self.noise(point)
-        if not self._merit.squares:
-            return allowed + noise + stalled * self._hidden_noise() >= point.V
-        if noise < point.V <= NEAR_NOISE * noise:
-            noise = max(noise, *(self._sampled_noise(point, i) for i in range(1, NOISE_PROBES)))
-            self.state.noise = point.V, noise
-        return math.sqrt(point.V) <= math.sqrt(allowed) + math.sqrt(noise)
-
-    def warnings(
-        self, end: MeritPoint, snapshot: Snapshot, *, stalled: bool, late: bool, lags: bool
-    ) -> dict[str, str]:
-        """Return a step's warnings by topic. It is ``late`` from the deadline on."""
-        notes, floor = {}, self._merit.floor
-        if self.below_floor:
-            notes["floor"] = BELOW_FLOOR.format(loss=self._start.call.losses[None], floor=floor)
-        if self.state.concave:
-            notes["concave"] = CONCAVE
-        elif self.state.behind and (stalled or late):
-            # A floor that cannot be reached is usual, and regularised HGD promises no plan.
-            usual = floor is not None and self._is_feasible(end)
-            if not (usual or lags):
-                notes["missed"] = _missed(snapshot, stalled)
-        return notes
 
     def _magnitudes(self, point: MeritPoint) -> Tensor:
         """Return the size of each entry's rounding, in rounding units.
@@ -98,24 +78,94 @@ class Termination:
         """
         return point.z.abs() + (self.state.typical or 1.0)
 
-    def _sampled_noise(self, point: MeritPoint, seed: int) -> float:
+    def _sampled_noise(self, point: MeritPoint) -> float:
         """Return the ½|S|² that one random rounding of z would cause."""
-        rounding = self._merit.jacobian(point).jvp(generic(point.z, seed) * self._magnitudes(point))
-        size = ROUNDINGS * self._merit.closure.precision * float(rw.length(rounding))
+        rounding = self.merit.jacobian(point).jvp(generic(point.z, 0) * self._magnitudes(point))
+        size = ROUNDINGS * self.merit.closure.precision * float(rw.length(rounding))
         return 0.5 * size * size
 
-    def _hidden_noise(self) -> float:
+    def hidden_noise(self) -> float:
         """Return the rounding in V that cancellation inside a loss may add to ``noise``."""
-        if self._merit.floor is None:
+        if self.merit.floor is None:
             return 0.0
         # A cross-entropy is a difference of logits, of about log(1 / precision) at the end.
-        precision, unit = self._merit.closure.precision, self._merit.unit
+        precision, unit = self.merit.closure.precision, self.merit.unit
         return -math.log(precision) * precision * min(unit, 1.0) / unit
 
-    def _is_feasible(self, point: MeritPoint) -> bool:
-        """Return whether the constraints hold to half of the dtype's digits, or to ``FEASIBLE``."""
-        allowed = max(math.sqrt(self._merit.closure.precision), FEASIBLE)
-        return math.sqrt(2 * self._merit.constraints.violation(point.call)) <= allowed
+
+class StepOutcome:
+    """Judges the end of a step, after the clock has moved.
+
+    Attributes:
+        on_schedule: Whether V is on the plan or ahead of it. Where the plan is finer than rounding,
+            it is whether the point is a solution, entry by entry.
+    """
+
+    def __init__(
+        self, floor: NoiseFloor, end: MeritPoint, clock: Clock, *, stalled: bool, rests: bool
+    ) -> None:
+        self._floor, self._merit, self._end, self._clock = floor, floor.merit, end, clock
+        self._stalled, self._rests = stalled, rests
+        allowed = clock.plan() * (1 + PROMISE)
+        self.on_schedule = allowed >= end.V
+        if rests:  # The last step judged this very point.
+            self.on_schedule |= not floor.state.behind
+        elif not (self.on_schedule or self._merit.squares):
+            close = allowed + floor.noise(end) + stalled * floor.hidden_noise() >= end.V
+            self.on_schedule = close and self._feasible
+        elif not self.on_schedule and NEAR_NOISE * (noise := floor.noise(end)) >= end.V:
+            close = min((math.sqrt(allowed) + math.sqrt(noise)) ** 2, 2 * clock.plan()) >= end.V
+            self.on_schedule = close or self._judge(self._merit.closure.precision).solved
+
+    @functools.cached_property
+    def _subject(self) -> ClosureSubject:
+        merit = self._merit
+        return ClosureSubject(merit.closure, self._floor.origin, merit.constraints.inequalities)
+
+    def _judge(self, relative: float) -> Judge:
+        call, subject = self._end.call, self._subject
+        return Judge(subject, call.x, call.weights, Tolerance(relative), subject.known(call))
+
+    @property
+    def _loose(self) -> float:
+        return max(SOLVED, math.sqrt(self._merit.closure.precision))
+
+    @functools.cached_property
+    def _feasible(self) -> bool:
+        return not self._merit.constraints.size or self._judge(self._loose).feasible
+
+    def warnings(self, snapshot: Snapshot, lags: bool) -> dict[str, str]:
+        """Return the step's warnings by topic. A feedback that ``lags`` promises no plan."""
+        notes, floor, clock, start = {}, self._merit.floor, self._clock, self._floor.start
+        if self._floor.below_floor:
+            notes["floor"] = BELOW_FLOOR.format(loss=start.call.losses[None], floor=floor)
+        if self._floor.state.concave:
+            notes["concave"] = CONCAVE
+        elif not self.on_schedule and (self._stalled or clock.t >= clock.deadline):
+            # A floor that cannot be reached is usual.
+            if not (lags or (floor is not None and (self._rests or self._feasible))):
+                notes["missed"] = _missed(snapshot, self._stalled)
+        elif self._merit.squares and self._arrives() and (doubt := self._doubt()):
+            notes["not optimal"] = doubt
+        return notes
+
+    def _arrives(self) -> bool:
+        """Return whether this step is the first at which S has all but vanished."""
+        clock, start, end = self._clock, self._floor.start, self._end
+        level = (clock.V0 or 0.0) * self._loose**2
+        if level >= end.V:
+            return level < start.V or clock.steps == 1
+        return self.on_schedule and self._stalled and not self._rests
+
+    def _doubt(self) -> str | None:
+        """Return why the stationary point is no solution, if it is none."""
+        judge = self._judge(self._loose)
+        if flaw := find_flaw(judge.around):
+            return messages.FLAWS[Flaw(flaw)]
+        found, index, _ = find_escape(judge)
+        name, sign = self._subject.roles[index]
+        who = ("the minimiser" if sign > 0 else "the maximiser") + f' "{name}"' * bool(name)
+        return messages.not_optimal(who) if found else None
 
 
 def _missed(snapshot: Snapshot, stalled: bool) -> str:

@@ -15,7 +15,7 @@ from torch_olf.optim.stepper.merit import Merit, MeritPoint
 from torch_olf.optim.stepper.root_finding import find_floor, find_level
 from torch_olf.optim.stepper.state import TrustRegionState
 from torch_olf.optim.stepper.subproblem import SubproblemBuilder
-from torch_olf.optim.stepper.termination import NEAR_NOISE, PROMISE, Termination
+from torch_olf.optim.stepper.termination import NEAR_NOISE, PROMISE, NoiseFloor
 
 #: The search ends within this share of the level, which leaves room for the user's own rounding.
 TOLERANCE = PROMISE / 2
@@ -61,6 +61,7 @@ class TrustRegionLoop:
 
     Attributes:
         stalled: Whether no step could lower V any further.
+        rests: Whether the last step found that already, at this very point.
         concave: Whether negative curvature was met, if ``run`` was asked to watch for it.
     """
 
@@ -68,14 +69,14 @@ class TrustRegionLoop:
         self,
         merit: Merit,
         feedback: Feedback,
-        termination: Termination,
+        floor: NoiseFloor,
         start: MeritPoint,
         level: float,
     ) -> None:
-        self._merit, self._termination, self._start, self._level = merit, termination, start, level
+        self._merit, self._floor, self._start, self._level = merit, floor, start, level
         self._feedback = feedback if merit.squares else feedback.on_loss()
         self._aim, self.stalled, self.concave = level, False, False
-        self._ambition, self._bold = 1.0, False
+        self._ambition, self._bold, self.rests = 1.0, False, False
         spacing = SPACING_SHARE * (start.V / level - 1) if level > 0 else math.inf
         self._tolerance = min(TOLERANCE, max(spacing, 8 * merit.closure.precision))
         self._last = merit.state.region or TrustRegionState(None, None)
@@ -87,7 +88,7 @@ class TrustRegionLoop:
         point = self._start
         if self._landed(point):
             return point
-        self.stalled = self._last.resting == point.merit
+        self.stalled = self.rests = self._last.resting == point.merit
         while not (self._landed(point) or self.stalled or self._spent(point)):
             point = self._advance(point, watch)
         # A level that is near may have asked for a step below the parameters' rounding.
@@ -106,10 +107,10 @@ class TrustRegionLoop:
     def _spent(self, point: MeritPoint) -> bool:
         """Return whether the work is used up, or would be before the level is reached."""
         work, first = self._merit.closure.work, self._start.V
-        late = self._termination.state.behind or self._level < 0
+        late = self._floor.state.behind or self._level < 0
         if work >= MOST_WORK or work < HOPELESS_WORK[late]:
             return work >= MOST_WORK
-        goal = max(self._level, self._termination.noise(point))
+        goal = max(self._level, self._floor.noise(point))
         if not 0 < goal < point.V < first:
             return True
         return work * math.log(first / goal) > MOST_WORK * math.log(first / point.V)
@@ -117,7 +118,7 @@ class TrustRegionLoop:
     def _advance(self, point: MeritPoint, watch: bool) -> MeritPoint:
         """Build a model at ``point``, and return a better state if it shows one."""
         merit, precision = self._merit, self._merit.closure.precision
-        noise, drop = self._termination.noise(point), self._ambition * (point.V - self._aim)
+        noise, drop = self._floor.noise(point), self._ambition * (point.V - self._aim)
         # Entries of S far below its noise may still be resolved, where their scales differ.
         if merit.squares and noise * precision >= point.V:
             self.stalled = True
@@ -188,7 +189,7 @@ class TrustRegionLoop:
             return find_level(self._merit, point, trial, self._level, self._tolerance)
         if self._merit.squares or self._level < trial.V:
             return trial
-        return find_floor(self._merit, point, trial, self._termination.noise)
+        return find_floor(self._merit, point, trial, self._floor.noise)
 
     def _recover(self, point: MeritPoint, noise: float) -> MeritPoint:
         """After a model that showed no way down, change one thing, or else declare a stall."""

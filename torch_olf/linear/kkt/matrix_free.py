@@ -1,17 +1,18 @@
-"""The linearised optimality conditions of ``saddle``, from products alone."""
+"""The KKT system from products alone."""
 
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.jacobian import Jacobian, probe
+from torch_olf.linear.jacobian import Jacobian, LinearMap, probe
+from torch_olf.linear.kkt.system import HUGE, Players, Recorded, Scale, Solve, stiffness
 from torch_olf.linear.krylov import Operator, Solution, conjugate_gradients, gmres
-from torch_olf.linear.saddle import HUGE, Players, Solve, stiffness
 
 #: Up to this many constraints, and entries, J is formed and enters the preconditioner exactly.
 EXPLICIT_ROWS, EXPLICIT_ENTRIES = 128, 2**23
@@ -38,24 +39,36 @@ class Effort:
     rows: Tensor | None = None
 
 
-class KrylovSaddle:
-    """The system as products with a recorded gradient; see ``Saddle``.
+class MatrixFreeSystem:
+    """The system as products with H, J and B; see ``KKTSystem``.
 
     The preconditioner is the same system with H replaced by a diagonal: the norms of its rows,
     from random probes. It is exact in the shift, which holds the bounds, and in a few constraints.
     """
 
+    stored = None
+
     def __init__(
-        self, gradient: Tensor, c: Tensor, x: Tensor, y: Tensor, players: Players, effort: Effort
+        self, blocks: Sequence[LinearMap], x: Tensor, m: int, players: Players, effort: Effort
     ) -> None:
         self.players, self.effort, self._x = players, effort, x.detach()
-        self._H, self._J = Jacobian(gradient, x, symmetric=players.symmetric), Jacobian(c, x)
-        self._B = Jacobian(gradient, y).transposed() if players.owners else self._J
-        self._everyone, m = torch.ones_like(x, dtype=torch.bool), y.shape[-1]
+        self._H, self._J, self._B = blocks
+        self._everyone = torch.ones_like(x, dtype=torch.bool)
         self.explicit = m <= EXPLICIT_ROWS and m * x.numel() <= EXPLICIT_ENTRIES
         if self.explicit:
             self.J = self._J.dense()
             self.B = self._B.dense() if players.owners else self.J
+
+    @classmethod
+    def of(cls, recorded: Recorded, scale: Scale, effort: Effort) -> MatrixFreeSystem:
+        """Return the system of ``recorded``, with its costs and constraints multiplied."""
+        gradient, c, x, y, players = recorded
+        H = Jacobian(gradient * scale.costs, x, symmetric=players.symmetric)
+        B = J = Jacobian(c * scale.constraints, x)
+        if players.owners:
+            v = torch.zeros_like(x, requires_grad=True)
+            B = Jacobian(Jacobian(gradient, y).vjp(v, create_graph=True) * scale.constraints, v)
+        return cls((H, J, B), x, y.shape[-1], players, effort)
 
     def _hessian(self, v: Tensor, transposed: bool = False) -> Tensor:
         self.effort.products += 1
@@ -104,15 +117,6 @@ class KrylovSaddle:
             return self.J.abs().amax(-1)
         return _row_squares(self._J.jvp, torch.ones_like(self._x)).sqrt()
 
-    @property
-    def diagonal(self) -> Tensor:
-        return self._probed[0]
-
-    def terms(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        along, back = self._normals(False)
-        forces = _row_squares(back, y).sqrt() if y.shape[-1] else 0
-        return _row_squares(self._hessian, x).sqrt() + forces, _row_squares(along, x).sqrt()
-
     def _floor(self, shift: Tensor) -> Tensor:
         """Return the preconditioner's stand-in for H + diag(shift), which must be positive."""
         eps = torch.finfo(shift.dtype).eps
@@ -120,16 +124,16 @@ class KrylovSaddle:
         return rw.maximum(self._probed[0] + shift, least)
 
     def _preconditioner(
-        self, shift: Tensor, slack: Tensor, transposed: bool
+        self, shift: Tensor, dual: Tensor, transposed: bool
     ) -> tuple[Operator, Tensor]:
         """Return the inverse of the simplified system, and the scale that equilibrates it."""
-        inverse, sizes = self._floor(shift).reciprocal(), [shift.shape[-1], slack.shape[-1]]
+        inverse, sizes = self._floor(shift).reciprocal(), [shift.shape[-1], dual.shape[-1]]
         if not sizes[1]:
             return inverse.mul, inverse.sqrt()
         along, back = self._normals(transposed)
         if self.explicit:
             J, B = (self.B, self.J) if transposed else (self.J, self.B)
-            schur = (J * inverse.unsqueeze(-2)) @ B.mT + torch.diag_embed(slack)
+            schur = (J * inverse.unsqueeze(-2)) @ B.mT + torch.diag_embed(dual)
             diagonal = schur.diagonal(0, -2, -1).abs()
             # Dependent constraints leave the complement singular to rounding.
             bump = torch.diag_embed(10 * torch.finfo(shift.dtype).eps * diagonal)
@@ -137,7 +141,7 @@ class KrylovSaddle:
             balanced = torch.linalg.inv_ex((schur + bump) * unit * unit.mT).inverse
             divide: Operator = functools.partial(rw.times, balanced * unit * unit.mT)
         else:
-            diagonal = slack + _row_squares(along, inverse.sqrt())
+            diagonal = dual + _row_squares(along, inverse.sqrt())
             divide = diagonal.reciprocal().mul
 
         def precondition(r: Tensor) -> Tensor:
@@ -147,26 +151,26 @@ class KrylovSaddle:
 
         return precondition, torch.cat([inverse.sqrt(), diagonal.rsqrt()], -1)
 
-    def factor(self, shift: Tensor, slack: Tensor) -> tuple[rw.Flag, Solve]:
-        return rw.constant(True, shift), self._solver(shift, slack, False)
+    def factor(self, shift: Tensor, dual: Tensor) -> tuple[rw.Flag, Solve]:
+        return rw.constant(True, shift), self._solver(shift, dual, False)
 
-    def transposed_solve(self, shift: Tensor, slack: Tensor) -> Solve:
-        return self._solver(shift, slack, True)
+    def transposed_solve(self, shift: Tensor, dual: Tensor) -> Solve:
+        return self._solver(shift, dual, True)
 
-    def _solver(self, shift: Tensor, slack: Tensor, transposed: bool) -> Solve:
-        sizes = [shift.shape[-1], slack.shape[-1]]
+    def _solver(self, shift: Tensor, dual: Tensor, transposed: bool) -> Solve:
+        sizes = [shift.shape[-1], dual.shape[-1]]
         along, back = self._normals(transposed)
-        precondition, scale = self._preconditioner(shift, slack, transposed)
+        precondition, scale = self._preconditioner(shift, dual, transposed)
 
         def apply(v: Tensor) -> Tensor:
             dx, dy = v.split(sizes, -1)
             top = torch.addcmul(self._hessian(dx, transposed), shift, dx)
-            return torch.cat([top + back(dy), along(dx) - slack * dy], -1) if sizes[1] else top
+            return torch.cat([top + back(dy), along(dx) - dual * dy], -1) if sizes[1] else top
 
         def solve(a: Tensor, b: Tensor, rtol: rw.Number) -> tuple[Tensor, Tensor, rw.Flag]:
             before, rhs = self.effort.products, torch.cat([a, b], -1)
             if self.players.symmetric and self.explicit:
-                step, right = _constrained_cg(apply, precondition, back, rhs, slack, rtol)
+                step, right = _constrained_cg(apply, precondition, back, rhs, dual, rtol)
             else:
                 step, _ = gmres(
                     lambda v: scale * apply(v),
@@ -175,7 +179,7 @@ class KrylovSaddle:
                     SOLVE_LIMIT,
                     lambda r: precondition(r / scale),
                 )
-                right = transposed or self._curved_right(step[..., : sizes[0]], shift, slack)
+                right = transposed or self._curved_right(step[..., : sizes[0]], shift, dual)
             # Where J is not formed, each product comes with as much work again in J.
             cost = (self.effort.products - before) * (1 if self.explicit else 2)
             self.effort.hardest = max(self.effort.hardest, cost)
@@ -192,40 +196,39 @@ class KrylovSaddle:
         along, back = self._normals(True)[0], self._normals(False)[1]
         return product + back(weights * along(v))
 
-    def _curved_right(self, dx: Tensor, shift: Tensor, slack: Tensor) -> rw.Flag:
+    def _curved_right(self, dx: Tensor, shift: Tensor, dual: Tensor) -> rw.Flag:
         """Test each player's curvature along its own part of the step (Chiang and Zavala, 2016)."""
         right = rw.constant(True, dx)
         if 0 < self.players.number <= PROBED_PLAYERS:
-            weights = rw.minimum(slack.reciprocal(), stiffness(dx) * rw.maximum(self.size, 1.0))
+            weights = rw.minimum(dual.reciprocal(), stiffness(dx) * rw.maximum(self.size, 1.0))
             for mask in self._masks():
                 v = dx * (mask & (shift < HUGE))
                 right = right & (rw.dot(v, self._own_curvature(v, shift, weights)) >= 0)
         return right
 
     def flat_directions(
-        self, free: Tensor, active: Tensor, margin: float, hint: Tensor
-    ) -> tuple[rw.Flag, list[Tensor]]:
+        self, free: Tensor, active: Tensor, margin: rw.Number, hint: Tensor
+    ) -> list[Tensor]:
         eps = torch.finfo(hint.dtype).eps
         big = stiffness(hint) ** 0.5 * rw.maximum(self.size, margin)
         weights = torch.where(active, big / self.row_sizes.square().clamp(min=eps), 0)
-        flat, directions = rw.constant(False, hint), []
+        directions = []
         for own in self._masks():
             # A direction that is merely flat may be met first, and hide a negative one.
             for least in (margin, margin * eps**0.5):
                 found = self._search(own & free, weights, least, hint)
                 if not rw.some(found.indefinite):
                     break
-                flat = flat | found.indefinite
                 directions.append(found.direction)
-        return flat, directions or [hint]
+        return directions or [hint]
 
-    def _search(self, mask: Tensor, weights: Tensor, least: float, hint: Tensor) -> Solution:
+    def _search(self, mask: Tensor, weights: Tensor, least: rw.Number, hint: Tensor) -> Solution:
         """Look for curvature under ``least`` among the variables in ``mask``.
 
         Conjugate gradients cannot shrink the part of a random right-hand side that lies along such
         a direction without meeting it. That part is about n^-½ of the whole.
         """
-        shift = torch.full_like(hint, -least)
+        shift = torch.zeros_like(hint) - least
         return conjugate_gradients(
             lambda v: self._own_curvature(v, shift, weights) * mask,
             hint * mask * self._floor(torch.zeros_like(hint)).sqrt(),
@@ -260,20 +263,20 @@ def _constrained_cg(
     precondition: Operator,
     back: Operator,
     rhs: Tensor,
-    slack: Tensor,
+    dual: Tensor,
     rtol: rw.Number,
 ) -> tuple[Tensor, rw.Flag]:
     """Run conjugate gradients within the constraints' rows, which ``precondition`` keeps exactly.
 
-    The iteration cannot see the multipliers of rows with no slack. Their part is taken out of each
-    residual (Gould, Hribar and Nocedal, 2001), and they are found at the end.
+    The iteration cannot see the multipliers of rows with no ``dual``. Their part is taken out of
+    each residual (Gould, Hribar and Nocedal, 2001), and they are found at the end.
     """
-    m, eps = slack.shape[-1], torch.finfo(rhs.dtype).eps
+    m, eps = dual.shape[-1], torch.finfo(rhs.dtype).eps
     if not m:
         found = conjugate_gradients(apply, rhs, rtol, SOLVE_LIMIT, precondition)
         return found.x, rw.no(found.indefinite)
     top = torch.arange(rhs.shape[-1], device=rhs.device) < rhs.shape[-1] - m
-    tight = slack < eps**0.7
+    tight = dual < eps**0.7
 
     def visible(r: Tensor) -> Tensor:
         r = r * top

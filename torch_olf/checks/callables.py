@@ -1,0 +1,81 @@
+"""Whether the callables can be believed: they must not be random, nor have a graph that is cut."""
+
+from __future__ import annotations
+
+import enum
+
+import torch
+from torch import Tensor
+
+from torch_olf.checks.judge import DEVIATIONS, ROUNDING_UNITS
+from torch_olf.checks.neighbourhood import SPACING, Neighbourhood
+from torch_olf.checks.subject import Sample
+from torch_olf.linear import rowwise as rw
+
+#: The calls that must agree, if they draw from torch's generator. A coin passes once in 30,000.
+REPEATS = 16
+
+
+class Flaw(enum.IntEnum):
+    """Why a small gradient says nothing."""
+
+    NONE = 0
+    CUT = 1
+    RANDOM = 2
+
+
+def find_flaw(around: Neighbourhood, failed: bool = False) -> rw.Number:
+    """Return each row's ``Flaw``. Where a run has ``failed``, it looks harder."""
+    off = _disagreement(around, *around.near, 0.0)
+    cut = rw.constant(False, around.x)
+    if doubtful := bool(off.any()):
+        # A wrong slope shows at other distances too, with the same sign. Rounding does not.
+        noise = around.noise.costs.amax(-1, True) + (around.noise.c * around.y.abs()).sum(-1, True)
+        for factor in (0.5, 2.0):
+            points = around.subject.clip(around.x + factor * around.moves)
+            again = _disagreement(around, points, around.survey(points), 2 * DEVIATIONS * noise)
+            off = off * (again == off)
+        cut = rw.total(off.abs().sum(0)) > 0
+    random = (failed or doubtful or around.drew) and _is_random(around)
+    return rw.where(random, int(Flaw.RANDOM), cut * int(Flaw.CUT))
+
+
+def _disagreement(
+    around: Neighbourhood, points: Tensor, there: Sample, noise: Tensor | float
+) -> Tensor:
+    """Return, per player, the sign by which its Lagrangian's change defies its slopes, or 0.
+
+    The mean slope along a move lies between those at its ends, across a kink too.
+    """
+    subject, here, moves = around.subject, around.here, points - around.x
+    first, last = here.gradient, there.gradient
+    if not subject.players.number:  # An operator has no values, but the constraints have.
+        first, last = first - here.F, last - there.F
+    change = there.costs - here.costs
+    if subject.players.of is not None:
+        change = change.take_along_dim(around.player, -1)
+    miss = change.sub_(((first + last) * moves).sum(-1, True), alpha=0.5)
+    level = rw.largest(here.costs) + around.extent
+    if around.y.shape[-1]:
+        miss += ((there.c - here.c) * around.y * subject.binds(around.player)).sum(-1, True)
+        level = level + rw.norm(here.c * around.y)
+    rounding = ROUNDING_UNITS * subject.precision * level
+    allowed = ((last - first) * moves).abs_().sum(-1, True).add_(rounding + noise)
+    return torch.where(miss.abs() > allowed, miss.sign(), 0)
+
+
+def _is_random(around: Neighbourhood) -> rw.Flag:
+    """Return whether calls at one point differ by more than the order of a sum can cause."""
+    # One by one, since the places in a stack are rounded differently.
+    repeats = [around.survey(around.near[0][:1]) for _ in range(REPEATS if around.drew else 3)]
+    calls = [torch.cat(column) for column in zip(*repeats, strict=True)]
+    reach = around.span / around.size
+    terms = around.extent, rw.largest(around.slope.c) * rw.largest(reach)
+    sizes = *terms, rw.largest(around.slope.F + around.slope.gradient * reach)
+    random = rw.constant(False, around.x)
+    for part, size in zip(calls, sizes, strict=False):
+        # A random call inflates the slopes by 1/share, so only that share of them is granted.
+        level = rw.largest(part[0]) + around.share * size
+        spread = rw.largest(part.amax(0) - part.amin(0))
+        random = random | (spread > min(SPACING * around.subject.precision, around.share) * level)
+    return random

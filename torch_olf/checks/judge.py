@@ -1,0 +1,191 @@
+"""The termination test: whether a point is feasible and stationary.
+
+Each residual is held against its own scale, so that neither a tiny objective nor a steep neighbour
+lets it pass, and their norm is held against a ceiling in the user's units. Rounding excuses an
+entry as far as it is measured there. The costly measurements are made only for a point that has
+not passed without them.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_olf.checks.neighbourhood import Neighbourhood
+from torch_olf.checks.subject import Sample, Subject
+from torch_olf.linear import rowwise as rw
+
+#: A residual within this many rounding units of its scale is rounding.
+ROUNDING_UNITS = 16
+#: So is one within this many deviations of its measured noise. That estimate has about seven
+#: degrees of freedom, so among n entries the worst needs n^(1/7) times as many.
+DEVIATIONS, FREEDOM = 5, 7
+
+#: Per entry, what its scale allows, and what rounding can cause.
+Allowance = tuple[Tensor, Tensor]
+
+
+class Tolerance(NamedTuple):
+    """What a layer promises of a success.
+
+    Attributes:
+        relative: The bound on each residual, as a share of its scale.
+        ceiling: The bound on the norm of the violations, and on that of the gradient.
+        strict: Whether rounding is no excuse for passing the ceiling.
+        granted: A residual that passes whatever its scale.
+    """
+
+    relative: float
+    ceiling: float = math.inf
+    strict: bool = False
+    granted: float = 0.0
+
+
+class Judge:
+    """What holds at x, with the multipliers y of the constraints. Bounds need none.
+
+    Attributes:
+        around: The measurements, which the checks of curvature and of the callables share.
+    """
+
+    def __init__(
+        self, subject: Subject, x: Tensor, y: Tensor, tol: Tolerance, here: Sample | None = None
+    ) -> None:
+        self.subject, self.tol = subject, tol
+        self.around = Neighbourhood(subject, x, y, here)
+        self._relative = tol.relative / self.around.stretch
+
+    @property
+    def solved(self) -> rw.Flag:
+        """Whether the first-order conditions hold."""
+        return rw.some(self.feasible) and self.feasible & self.stationary
+
+    @property
+    def by_rounding(self) -> bool:
+        """Whether the answers so far have needed the noise to be measured."""
+        return "noise" in vars(self.around)
+
+    @functools.cached_property
+    def feasible(self) -> rw.Flag:
+        """Whether the constraints and the bounds hold. The costs have no part in this."""
+        x, c = self.around.x, self.around.here.c
+        holds = rw.finite(rw.total(x))
+        if self.subject.box is not None:
+            holds = holds & _within((self.subject.clip(x) - x).abs_(), self._touching)
+        if not c.shape[-1]:
+            return holds
+        count, doubt = self.subject.inequalities, self._doubt("c")
+        broken = torch.cat([c[..., :count], c[..., count:].abs()], -1).add_(doubt).relu_()
+        return holds & self._passes(broken, self.constraint_allowances())
+
+    @functools.cached_property
+    def stationary(self) -> rw.Flag:
+        """Whether the forces balance, with none from a constraint or bound that is not touched."""
+        defined = rw.finite(rw.total(self.around.here.costs))
+        residual = self.residual.abs().add_(
+            self._doubt("gradient") * (self.residual == self.gradient)
+        )
+        return defined & self._passes(residual, self._gradient_allowances())
+
+    @functools.cached_property
+    def multipliers(self) -> Tensor:
+        """Those of y that may act: not negative, and not on an inequality that has slack."""
+        y, count = self.around.y, self.subject.inequalities
+        if not y.shape[-1]:
+            return y
+        # With no objective every feasible point is a solution, whatever forces were left on it.
+        dropped = torch.zeros_like(y, dtype=torch.bool) | (rw.largest(self.around.slope.F) == 0)
+        if count:
+            lam, slack = y[..., :count], -self.around.here.c[..., :count]
+            for scaled, rounding in self.constraint_allowances():
+                touching = scaled.clamp(max=self.tol.ceiling) + rounding
+                loose = (slack > touching[..., :count]) & (lam > 0)
+                if not loose.any():
+                    break
+            dropped[..., :count] |= loose | (lam < 0)
+        return y.masked_fill(dropped, 0) if dropped.any() else y
+
+    @functools.cached_property
+    def gradient(self) -> Tensor:
+        """The gradient of the Lagrangian under :attr:`multipliers`."""
+        if self.multipliers is self.around.y:
+            return self.around.here.gradient
+        return self.subject.sample(self.around.x, self.multipliers).gradient
+
+    @functools.cached_property
+    def residual(self) -> Tensor:
+        """What the bounds leave of :attr:`gradient`."""
+        return self.projected(self.gradient)
+
+    def projected(self, gradient: Tensor) -> Tensor:
+        """Return ``gradient``, less the entries that push against a bound that x touches."""
+        if self.subject.box is None:
+            return gradient
+        (lower, upper), x = self.subject.box, self.around.x
+        gap = torch.where(gradient > 0, x - lower, upper - x)
+        return gradient.masked_fill((gap <= self._touching) & (gradient == gradient), 0)
+
+    @functools.cached_property
+    def _touching(self) -> Tensor:
+        rounding = self.around.x.abs().mul_(2 * self.subject.precision).add_(self.tol.granted)
+        return rounding.add_(self.around.size * self._relative)
+
+    def _passes(self, residual: Tensor, allowances: Iterator[Allowance]) -> rw.Flag:
+        for scaled, rounding in allowances:
+            rest = (residual - rounding).relu_()
+            low = rw.norm(residual if self.tol.strict else rest) <= self.tol.ceiling
+            passed = low & _within(rest, scaled)
+            if rw.every(passed):
+                break
+        return passed
+
+    def _allowance(self, scale: Tensor, whole: Tensor | None = None) -> Allowance:
+        scaled = (scale if whole is None else scale.maximum(whole)) * self._relative
+        return scaled.add_(self.tol.granted), scale * (ROUNDING_UNITS * self.subject.precision)
+
+    def _doubt(self, block: str) -> Tensor | float:
+        earned = self.around.earned
+        return rw.some(earned < 1) and (1 - earned) * getattr(self.around.noise, block)
+
+    def _deviations(self, noise: Tensor) -> Tensor:
+        return noise * (self.around.earned * DEVIATIONS * noise.shape[-1] ** (1 / FREEDOM))
+
+    def constraint_allowances(self) -> Iterator[Allowance]:
+        """Yield what each constraint may be off by: more, as more is measured."""
+        around = self.around
+        yield self._allowance(around.slope.c)
+        near, whole = around.wide
+        scaled, rounding = self._allowance(around.slope.c.maximum(near.c), whole.c)
+        yield scaled, rounding
+        yield scaled, rounding + self._deviations(around.noise.c)
+
+    def _gradient_allowances(self) -> Iterator[Allowance]:
+        around, slope = self.around, self.around.slope
+        own = slope.F + slope.gradient
+        if around.y.shape[-1]:
+            # A variable that no cost depends on takes the usual scale of the others.
+            untouched = slope.F == 0
+            usual = (own * around.span).masked_fill_(untouched, math.nan).nanmedian(-1, True)[0]
+            own = torch.fmax(own, usual * untouched / around.span)
+        yield self._allowance(own)
+        near, whole = around.wide
+        scaled, rounding = self._allowance(own.maximum(near.gradient), whole.gradient)
+        # Huge multipliers that cancel would excuse anything, and show nothing about the costs.
+        extent = rw.maximum(around.extent, rw.largest(whole.gradient * around.span))
+        most = extent * max(around.share, self.tol.relative) / around.span + self.tol.granted
+        yield scaled.minimum(most), rounding.minimum(most)
+        yield (
+            scaled.minimum(most),
+            (rounding + self._deviations(around.noise.gradient)).minimum(most),
+        )
+
+
+def _within(values: Tensor, limits: Tensor) -> rw.Flag:
+    """Return whether no entry passes its limit, or is NaN."""
+    holds = (values <= limits).all(-1, keepdim=values.ndim > 1)
+    return holds if holds.ndim else bool(holds)

@@ -1,0 +1,210 @@
+"""The active-set phase: Newton steps with no smoothing, which end a run and serve a warm start.
+
+With the active constraints known the conditions are smooth equations, so the steps converge
+quadratically, also where a constraint is only just active. A wrong guess corrects itself, or the
+interior-point phase goes on from where it was.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_olf.checks.neighbourhood import SMALLEST
+from torch_olf.linear import rowwise as rw
+from torch_olf.linear.kkt.system import HUGE, KKTSystem
+from torch_olf.results import Status
+from torch_olf.solver.context import Context
+from torch_olf.solver.iterate import COST_SLOPE, Iterate
+from torch_olf.solver.newton import Diagonals, Step, newton_step, predicted
+from torch_olf.solver.state import Stage, State
+from torch_olf.solver.termination import STARTS, looks_like_rounding, looks_solved, watch_growth
+
+#: Steps in a row that may change the active set without lowering the error.
+PATIENCE = 2
+#: A step makes progress when it leaves at most this share of the error. Newton's method at a
+#: multiple root leaves up to 1/e, and ½ at a cusp.
+PROGRESS = 0.7
+#: After a step that leaves less than this share, its matrix serves up to three corrections.
+FAST, CORRECTIONS = 0.1, 3
+#: An error this many times the least shows active constraints that cannot hold together.
+BLOW_UP = 1e4
+#: A step that leaves less than this share of the error converged quadratically.
+QUADRATIC = 1e-3
+#: A step of more than this many times the size of x has gone astray.
+REACH = 10.0
+#: The relative residual of a Krylov solve.
+FORCING = 1e-3
+#: After this phase has failed, the other goes this much further before the next try.
+POSTPONE = 1e-2
+#: Forces this faint, and as much smaller than the user's, call for a new scale.
+FAINT = 1e-4
+
+
+def begin(state: State, rows: rw.Flag, active: Tensor) -> None:
+    """Send some rows to this phase, with a guess of their active constraints."""
+    state.update(rows, stage=Stage.ACTIVE_SET)
+    state.active_set.update(rows, active=active, best=math.inf, patience=PATIENCE)
+
+
+def active_set_phase(context: Context, state: State, known: Iterate | None) -> Iterate:
+    """Take active-set steps until some row is worth judging, or has given up."""
+    phase, iterate = state.active_set, _enter(context, state, known)
+    error, fresh = iterate.error, rw.no(rw.finite(phase.best))
+    phase.best = rw.where(fresh, error, phase.best)
+    # A warm start may be solved already, and so may a point that has just moved onto a vertex.
+    if rw.some(ready := fresh & ((state.steps == 0) | (error == 0))):
+        phase.update(ready, regular=state.steps > 0)
+        state.ask_judge(ready & looks_solved(context, state, iterate))
+    lost = (fresh & (state.steps > 0) & (error > COST_SLOPE)) | rw.no(rw.finite(error))
+    iterate = _give_up(context, state, lost | (phase.patience < 0)) or iterate
+    while rw.every(state.stage == Stage.ACTIVE_SET) and not context.exhausted(state):
+        iterate = _step(context, state, iterate)
+    astray = (state.status == Status.LIMIT_REACHED) & (phase.patience < PATIENCE)
+    state.update(astray, x=state.interior.x, w=state.interior.w)
+    return iterate
+
+
+def _enter(context: Context, state: State, known: Iterate | None) -> Iterate:
+    """Move onto the active bounds, and drop the multipliers of the other constraints."""
+    problem, bounds = context.problem, context.problem.bounds
+    if not problem.inequality_count and not bounds.size:
+        return context.at(state, state.x, state.w, known)
+    x = state.x
+    if bounds.size:
+        lower, upper = bounds.split(problem.separate(state.active_set.active)[1].to(x.dtype))
+        x = torch.where(lower > 0, bounds.lower, torch.where(upper > 0, bounds.upper, x))
+    iterate = _visit(context, state, x, state.w * state.active_set.active, context.curved(state))
+    undefined = rw.no(rw.finite(iterate.cost + rw.total(iterate.R)))
+    if bounds.size and rw.some(undefined):
+        # As for x·log(x) at 0: stop just short of the bounds.
+        gap = 0.5 * _touching(context) * context.subject.start.abs().clamp(SMALLEST, 1)
+        x = rw.where(undefined, x + (state.x - x).clamp(-gap, gap), x)
+        iterate = _visit(context, state, x, state.w * state.active_set.active)
+    state.x, state.w = iterate.x, iterate.w
+    return iterate
+
+
+def _touching(context: Context) -> float:
+    """Return a distance from the bounds that ``tol`` allows to all of them together."""
+    return 0.5 * context.tol / math.sqrt(context.problem.bounds.size + 1)
+
+
+def _visit(context: Context, state: State, x: Tensor, w: Tensor, twice: bool = False) -> Iterate:
+    """Evaluate a point, with each λ at least 0 and each bound that is touched holding."""
+    problem = context.problem
+    w[..., : problem.inequality_count].clamp_(min=0)
+    iterate = Iterate(problem, state.scale, problem.bounds.clip(x), w)
+    touched = problem.separate(iterate.c)[1] >= -_touching(context) if problem.bounds.size else None
+    return iterate.differentiate(twice=twice, holding=touched)
+
+
+def _active(iterate: Iterate, active: Tensor) -> Tensor:
+    """Keep the constraints that push, and add those that are broken."""
+    count = iterate.problem.inequality_count
+    if not count:
+        return active
+    active = (iterate.w > 0) | (~active & (iterate.c > 0))
+    active[..., count:] = True
+    return active
+
+
+def _step(context: Context, state: State, iterate: Iterate) -> Iterate:
+    phase, curved = state.active_set, context.curved(state)
+    system, active = context.linearise(state, iterate), phase.active
+    size = rw.maximum(rw.largest(iterate.x), 1.0)
+    diagonals = Diagonals(context.problem, ~active * iterate.x.new_full((), HUGE), fixing=True)
+    residuals, shifts = (iterate.R, iterate.c * active), (0.0 * state.interior.shift,) * 2
+    step = newton_step(system, diagonals, residuals, shifts, FORCING, REACH * size)
+    after = _visit(context, state, iterate.x + step.dx, (iterate.w + step.dw) * active)
+    if not curved:
+        state.quadratic = predicted(system, iterate, after)
+    after, solved = _correct(context, state, after, (diagonals, step), iterate.error)
+    context.record(state, after)
+    progress = _take_stock(state, after, step)
+    phase.regular, moved = after.error <= QUADRATIC * iterate.error, rw.largest(step.dx)
+    if curved and rw.every(solved & phase.regular):
+        drift = rw.largest(after.w - iterate.w) / rw.maximum(rw.largest(after.w), 1.0)
+        after.nearby = system, moved + drift
+    astray = rw.no(rw.finite(after.error)) | (moved > REACH * size)
+    phase.update(astray, patience=-1)
+    state.ask_judge(solved)
+    if not rw.every(progress | solved):
+        _ask_about_rounding(context, state, rw.no(progress | solved), (iterate, after), system)
+    watch_growth(context, state, iterate, after, progress)
+    lost = (phase.patience < 0) & (state.stage == Stage.ACTIVE_SET)
+    return _give_up(context, state, lost) or after
+
+
+def _ask_about_rounding(
+    context: Context, state: State, rows: rw.Flag, ends: tuple[Iterate, Iterate], system: KKTSystem
+) -> None:
+    """Have the better end of a step that got nowhere judged, if rounding may be the cause."""
+    before, after = ends
+    back = rw.no(after.error <= before.error)
+    floors = [looks_like_rounding(context, end, system) for end in ends]
+    rows = rows & rw.where(back, *floors) & (not context.strict)
+    state.update(rows & back, x=before.x, w=before.w)
+    state.ask_judge(rows)
+
+
+def _take_stock(state: State, iterate: Iterate, step: Step) -> rw.Flag:
+    """Revise the active set and the patience, and return whether the step made progress."""
+    phase, error = state.active_set, iterate.error
+    guess, phase.active = phase.active, _active(iterate, phase.active)
+    changed = rw.total(phase.active != guess) > 0
+    progress = error < PROGRESS * phase.best
+    # A new active set may need a few steps, but not if the last left the equations singular.
+    singular = (step.shift > 0) | (error > BLOW_UP * phase.best)
+    phase.patience = phase.patience - rw.where(singular, PATIENCE + 1, rw.where(changed, 1, 2))
+    phase.update(progress, best=error, patience=PATIENCE)
+    if not iterate.problem.inequality_count:
+        # With no guess to undo, the interior-point phase may go on from here.
+        state.interior.update(progress, x=iterate.x, w=iterate.w)
+    return progress
+
+
+def _correct(
+    context: Context,
+    state: State,
+    iterate: Iterate,
+    newton: tuple[Diagonals, Step],
+    before: rw.Number,
+) -> tuple[Iterate, rw.Flag]:
+    """Reuse the step's matrix while that pays. Return the point, and whether it looks solved."""
+    (diagonals, step), active = newton, state.active_set.active
+    for left in range(CORRECTIONS, -1, -1):
+        solved = looks_solved(context, state, iterate)
+        wanted = (iterate.error < FAST * before) & rw.no(solved)
+        if not (left and rw.some(wanted)):
+            break
+        wanted = wanted & (rw.total(_active(iterate, active) != active) == 0)
+        if not rw.some(wanted):
+            break
+        dx, dw, right = diagonals.solve(step.solver, iterate.R, iterate.c * active, FORCING)
+        wanted, before, x, w = wanted & right, iterate.error, iterate.x, iterate.w
+        x, w = rw.where(wanted, x + dx, x), rw.where(wanted, w + dw, w)
+        iterate = _visit(context, state, x, w * active)
+    return iterate, solved
+
+
+def _give_up(context: Context, state: State, failed: rw.Flag) -> Iterate | None:
+    """Return to the interior point, which ends the run if it is good enough itself."""
+    if not rw.some(failed):
+        return None
+    interior = state.interior
+    inner = context.at(state, interior.x, interior.w)
+    handover = interior.handover * rw.where(state.steps > 0, POSTPONE, 1.0)
+    interior.update(failed, handover=handover)
+    state.update(failed, stage=Stage.INTERIOR_POINT, x=inner.x, w=inner.w)
+    # A start on a steep slope can leave a scale under which all that remains looks solved.
+    faint = rw.maximum(rw.largest(inner.R), rw.largest(inner.w)) < FAINT
+    state.update(
+        failed & faint & (state.cost_scale < FAINT) & (state.starts < STARTS), stage=Stage.START
+    )
+    stuck = handover < context.problem.precision**2
+    state.update(failed & stuck, stage=Stage.RESTORATION)
+    state.ask_judge(failed & (stuck | looks_solved(context, state, inner)))
+    return inner

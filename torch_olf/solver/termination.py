@@ -1,0 +1,128 @@
+"""The termination test of ``solve``: when it asks the judge, and what it does with the answer."""
+
+from __future__ import annotations
+
+from torch_olf.checks.callables import find_flaw
+from torch_olf.checks.certificates import infinite, recedes
+from torch_olf.checks.curvature import clearly_curved, find_escape, flatness
+from torch_olf.checks.judge import Judge, Tolerance
+from torch_olf.checks.subject import Sample
+from torch_olf.linear import rowwise as rw
+from torch_olf.linear.kkt.system import KKTSystem
+from torch_olf.results import Status
+from torch_olf.solver.best_point import keep_if_best
+from torch_olf.solver.context import Context
+from torch_olf.solver.iterate import CONSTRAINT_SLOPE, COST_SLOPE, Iterate
+from torch_olf.solver.state import Stage, State
+
+#: No residual need be under this share of its own scale, unless the user's units ask for it.
+RELATIVE = 1e-7
+#: After a refusal, the error must fall by this factor before the judge is asked again.
+AGAIN = 1e-2
+#: An error of up to this many rounding units of the largest terms may be rounding.
+FLOOR = 1000
+#: Curvature is taken to change by at most this many times its size per unit of distance. Where
+#: even that would leave it positive, the last step's Hessian serves for the test.
+THIRD_DERIVATIVE = 10
+#: A ray is examined when x has grown by this factor, in a step that kept this share of its slope.
+GROWTH, PERSISTING = 3, 0.4
+#: Starts in all, escapes from false solutions included.
+STARTS = 12
+
+
+def looks_solved(context: Context, state: State, iterate: Iterate) -> rw.Flag:
+    """Return whether the residuals are small enough to be worth judging."""
+    small = iterate.error < state.termination.target
+    return rw.some(small) and small & (iterate.user_error <= context.tol)
+
+
+def looks_like_rounding(context: Context, iterate: Iterate, system: KKTSystem) -> rw.Flag:
+    """Return whether the residuals, which no step lowers, might be all rounding."""
+    sizes = rw.maximum(rw.largest(iterate.x), 1.0) * (system.size + CONSTRAINT_SLOPE)
+    terms = COST_SLOPE + sizes + CONSTRAINT_SLOPE * rw.largest(iterate.w)
+    return iterate.error <= FLOOR * context.problem.precision * terms
+
+
+def judge_of(context: Context, iterate: Iterate) -> Judge:
+    """Return the judge of an iterate, which has been evaluated already."""
+    problem, (cost_scale, rows) = context.problem, iterate.scale
+    gradient = iterate.gradient.detach()
+    F = gradient if problem.has_costs else iterate.costs
+    here = Sample(context.subject.per_player(iterate.costs), iterate.constraints, gradient, F)
+    y = problem.separate(iterate.w)[0] * rows / cost_scale
+    tol = Tolerance(max(context.tol, RELATIVE), context.tol, context.strict)
+    return Judge(context.subject, iterate.x, y, tol, here)
+
+
+def terminate(context: Context, state: State, known: Iterate | None) -> Iterate:
+    """End at a solution, start again from a nearby point where a player does better, or go on."""
+    iterate = context.at(state, state.x, state.w, known)
+    judge = judge_of(context, iterate)
+    solved = judge.solved
+    if context.strict:
+        solved = solved & (iterate.user_error <= context.tol)
+    if judge.by_rounding and rw.some(solved):
+        # Far out on a ray that has no end, rounding drowns a slope that is really there.
+        endless = solved & recedes(context.subject, context.subject.start, state.x)
+        state.update(endless, stage=Stage.RESTORATION, status=Status.UNBOUNDED)
+        solved = solved & rw.no(endless)
+    refused = rw.no(solved) & (state.stage == Stage.TERMINATION)
+    state.update(refused, stage=state.termination.resume)
+    state.termination.update(refused, target=AGAIN * iterate.error)
+    if not rw.some(solved):
+        return iterate
+    flaw = find_flaw(judge.around)
+    state.termination.update(solved, flaw=flaw)
+    state.update(solved & (flaw > 0), stage=Stage.DONE, status=Status.STALLED)
+    sound = solved & (flaw == 0)
+    clear = sound & _clearly_minimal(context, state, iterate, judge)
+    state.update(clear, stage=Stage.DONE, status=Status.CONVERGED)
+    # Otherwise the other rows come back alone, for a search that costs far more.
+    if rw.every(sound) and not rw.some(clear):
+        _search(context, state, judge)
+    return iterate
+
+
+def _clearly_minimal(context: Context, state: State, iterate: Iterate, judge: Judge) -> rw.Flag:
+    regular, margin = state.active_set.regular, COST_SLOPE * flatness(judge)
+    if not (context.problem.has_costs and rw.some(regular) and context.backend.dense):
+        return not context.problem.has_costs
+    if iterate.nearby is not None:
+        system, distance = iterate.nearby
+        doubt = THIRD_DERIVATIVE * system.size * distance
+        if rw.some(clear := regular & clearly_curved(judge, system.stored, margin + doubt)):
+            return clear
+    return regular & clearly_curved(judge, iterate.linearise(context.backend).stored, margin)
+
+
+def _search(context: Context, state: State, judge: Judge) -> None:
+    state.update(state.stage == Stage.TERMINATION, stage=Stage.DONE, status=Status.CONVERGED)
+    escape = find_escape(judge)
+    if rw.some(escape.found):
+        keep_if_best(context, state, escape.found, escape.player)
+        state.update(escape.found, status=Status.NOT_OPTIMAL)
+        again = escape.found & (state.starts < STARTS) & (state.steps < context.max_steps)
+        state.update(again, stage=Stage.START, x=escape.x)
+
+
+def watch_growth(
+    context: Context, state: State, before: Iterate, after: Iterate, rows: rw.Flag = True
+) -> None:
+    """Send the rows that a step takes towards infinity to the restoration, which judges them."""
+    size, anchor, far = rw.largest(after.x), state.termination.anchor, infinite(after.x)
+    minimising = context.problem.symmetric
+    gone = rows & ((size > far) | (minimising and after.cost < -far))
+    grown = gone | (rows & (size > GROWTH * rw.maximum(rw.largest(anchor), 1.0)))
+    if not rw.some(grown):
+        return
+    first, last = (rw.dot(end.R, after.x - before.x) for end in (before, after))
+    grown = gone | (grown & (last < PERSISTING * rw.minimum(first, 0.0)))
+    endless = rw.some(grown) and grown & recedes(context.subject, before.x, after.x)
+    if minimising and rw.some(gone & rw.no(endless)):
+        # No ray follows a curved constraint, but the steps themselves have.
+        earlier = Iterate(context.problem, state.scale, anchor, state.w).cost
+        fallen = after.cost < 2 * rw.minimum(earlier, 0.0)
+        endless = endless | (gone & fallen & judge_of(context, after).feasible)
+    state.termination.update(grown, anchor=after.x)
+    state.update(gone, stage=Stage.RESTORATION, status=Status.STALLED)
+    state.update(endless, stage=Stage.RESTORATION, status=Status.UNBOUNDED)

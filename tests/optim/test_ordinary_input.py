@@ -144,3 +144,10 @@ def calls_in_second_step(kind, count, grow):
 def test_the_work_of_a_step_is_linear(kind, grow):
     few, many = (calls_in_second_step(kind, count, grow) for count in (120, 960))
     assert many < 10 * few
+
+
+@pytest.mark.parametrize("bounds", [1.0, (0,), (0, 1, 2), "01"])
+def test_bounds_that_are_no_pair_are_a_type_error(kind, bounds):
+    group = {"params": [torch.zeros(4, requires_grad=True)], "bounds": bounds}
+    with pytest.raises(TypeError, match="needs a pair"):
+        kind([group], olf.Exponential())

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import re
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -32,6 +33,20 @@ def recording() -> Iterator[None]:
     else:
         with torch.enable_grad():
             yield
+
+
+@contextlib.contextmanager
+def ignoring(message: str) -> Iterator[None]:
+    """Hide torch's warnings that begin with ``message``, a regular expression."""
+    # catch_warnings restores the whole list, and so would undo or revive other threads' filters.
+    filters: Any = warnings.filters
+    entry = "ignore", re.compile(message), UserWarning, None, 0
+    try:
+        filters.insert(0, entry)
+        yield
+    finally:
+        with contextlib.suppress(ValueError):
+            filters.remove(entry)
 
 
 def tracked(x: Tensor) -> Tensor:
@@ -145,8 +160,7 @@ def pull_back_many(
 
     try:
         if weights.numel() > FEW_WEIGHTS:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "There is a performance drop")
+            with ignoring("There is a performance drop"):
                 return torch.vmap(one)(weights)
         found = grad([output], inputs, [weights], graph, True)
     except RuntimeError:  # Some backward functions cannot be batched; a real fault recurs below.

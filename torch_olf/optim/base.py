@@ -17,7 +17,6 @@ from torch_olf.monitor.reporting import is_reporter
 from torch_olf.monitor.snapshot import Callback, Snapshot, as_callbacks
 from torch_olf.optim import checkpoint, groups, schema
 from torch_olf.optim.clock import Clock
-from torch_olf.optim.format import SavedRun
 from torch_olf.results import ConvergenceWarning
 
 
@@ -25,7 +24,7 @@ class LawOptimizer(torch.optim.Optimizer):
     """An optimizer that follows a law.
 
     A subclass keeps what belongs to one parameter in ``state``, and the rest of its run in
-    ``_memory``. ``format`` says how both are saved.
+    ``_memory``. ``checkpoint`` says how both are saved.
 
     Attributes:
         snapshot: How the run stood after the latest step; None before the first.
@@ -74,7 +73,7 @@ class LawOptimizer(torch.optim.Optimizer):
         def save(_: object, saved: dict[str, Any]) -> None:
             shapes, clock = checkpoint.shapes(self.param_groups), self._clock
             run = clock.steps, clock.V0, sorted(self._warned), self.snapshot, self._memory
-            checkpoint.write(saved, SavedRun(self._kind, shapes, *run))
+            checkpoint.write(saved, checkpoint.SavedRun(self._kind, shapes, *run))
 
         # As a hook, so that the user's own hooks see the whole of it.
         with self.register_state_dict_post_hook(save, prepend=True):

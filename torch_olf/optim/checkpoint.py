@@ -1,21 +1,59 @@
-"""Writes a run into a ``state_dict``, and reads one back if all of it is sound."""
+"""Writes a run into a ``state_dict``, and reads one back if all of it is sound.
 
-from __future__ import annotations
+The format is ``SavedRun``, with the annotations of the state that it holds. Its keys never change:
+a field that is renamed keeps its key through ``Saved``, and a new one is optional.
+"""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
-from torch_olf.optim import format, schema
-from torch_olf.optim.format import FORMAT, SavedRun
+from torch_olf.monitor.snapshot import Snapshot
+from torch_olf.optim import schema
 from torch_olf.optim.groups import DEFAULTS, Group, check_group, is_game, parameters, precision_of
 from torch_olf.optim.minibatch import moments
-from torch_olf.optim.schema import Place
+from torch_olf.optim.minibatch.step import MinibatchState
+from torch_olf.optim.schema import OPTIONAL, Count, Place, Positive, Size, must_be, record, shaped
+from torch_olf.optim.stepper.state import StepperState
 
+#: Whatever an earlier release would misread needs a new format.
+FORMAT = 1
 #: The ``state_dict``'s entry for everything that does not belong to one parameter.
 KEY = "olf"
+
+_Beta = Annotated[float, must_be("in [0, 1)", lambda beta: 0 <= beta < 1)]
+# V and the objective are NaN after a step that observed no loss.
+_Shown = Annotated[float, must_be("a finite number", lambda x: not math.isinf(x))]
+_read_snapshot = record(
+    step=Count,
+    t=Size,
+    V=_Shown,
+    plan=Size,
+    on_schedule=bool,
+    residuals=dict[str, float],
+    objective=_Shown | dict[str, float],
+    multipliers=dict[str, float],
+)
+
+
+@dataclass
+class SavedRun:
+    """All of a run that does not belong to one parameter, and what identifies its writer."""
+
+    optimizer: str
+    shapes: list[list[list[Count]]]
+    steps: Count
+    V0: Size | None
+    warned: list[str]
+    snapshot: Annotated[Snapshot, _read_snapshot] | None
+    memory: Any
+    format: Annotated[int, must_be("1", lambda n: n == 1)] = FORMAT
+    #: All else that was saved, so that an entry is missed even where a run may not have it.
+    contents: Annotated[list[str] | None, OPTIONAL] = None
 
 
 def shapes(groups: Sequence[Group]) -> list[list[list[int]]]:
@@ -45,7 +83,7 @@ def read(
             f"formats up to {FORMAT}. Upgrade torch-olf."
         )
     root.expect(state_dict, ["state", "param_groups"])
-    run: SavedRun = format.RUN(saved, root.at(KEY))
+    run: SavedRun = schema.read(SavedRun, saved, root.at(KEY))
     if run.optimizer != optimizer:
         raise ValueError(
             f"This state_dict was written by {run.optimizer}, and cannot resume {optimizer}. "
@@ -62,11 +100,10 @@ def read(
     _check_groups(saved_groups, place, optimizer, groups)
     ids = (i for group in saved_groups for i in group["params"])
     owners, game = dict(zip(ids, parameters(groups), strict=True)), is_game(saved_groups)
-    record = format.parameter_state(run.memory, game)
-    index = schema.instance(object, "the index of a parameter", owners.__contains__)
-    states = schema.table(index, lambda value, _: value)(state_dict["state"], root.at("state"))
+    index = Annotated[object, must_be("the index of a parameter", owners.__contains__)]
+    states = schema.read(dict[index, Any], state_dict["state"], root.at("state"))
     found = {
-        owners[i]: _parameter_state(state, root.at("state").at(i), record, owners[i], game)
+        owners[i]: _read_parameter(state, root.at("state").at(i), owners[i], run.memory, game)
         for i, state in states.items()
         if state != {}
     }
@@ -78,40 +115,56 @@ def read(
 
 def read_memory(saved: Any, optimizer: str, groups: Sequence[Group], warned: list[str]) -> Any:
     """Return the typed state of an optimizer, from a checkpoint or a pickle."""
-    memory = format.MEMORY[optimizer](saved, _root(groups).at(KEY).at("memory"))
-    if optimizer == "OLF":
-        memory.termination.concave = "concave" in warned
+    kind = StepperState if optimizer == "OLF" else MinibatchState
+    memory = schema.read(kind, saved, _root(groups).at(KEY).at("memory"))
+    if kind is StepperState:  # Release 0.1.0 knew it by the warning alone.
+        memory.termination.concave |= "concave" in warned
     return memory
 
 
 def _root(groups: Sequence[Group]) -> Place:
-    return Place("state_dict", precision_of(groups), dict(format.SHAPES))
+    return Place("state_dict", precision_of(groups), {})
 
 
 def _check_groups(saved: Any, place: Place, optimizer: str, groups: Sequence[Group]) -> None:
     """Check the options that torch will copy. Schedulers add others, which are theirs."""
-    place.require(
-        isinstance(saved, list | tuple) and len(saved) == len(groups),
-        saved,
-        f"a list of {len(groups)} groups",
-    )
+    fits = isinstance(saved, list | tuple) and len(saved) == len(groups)
+    place.require(fits, saved, f"a list of {len(groups)} groups")
     for i, (theirs, ours) in enumerate(zip(saved, groups, strict=True)):
-        indices = schema.row(*[schema.instance(int | str, "an index")] * len(ours["params"]))
-        kinds = {"params": indices, **format.OPTIONS[optimizer]}
+        indices = Annotated[list[int | str], schema.sized(len(ours["params"]))]
+        kinds: dict[str, Any] = {"params": indices}
+        if optimizer == "OLFAdam":
+            kinds |= {"lr": float, "weight_decay": float, "betas": tuple[_Beta, _Beta]}
         place.at(i).expect(theirs, [*kinds, *DEFAULTS])
         for name, kind in kinds.items():
-            kind(theirs[name], place.at(i).at(name))
+            schema.read(kind, theirs[name], place.at(i).at(name))
         try:
             check_group({**theirs, "params": ours["params"]})
         except (TypeError, ValueError) as error:
             place.at(i).refuse(f"is not valid: {str(error).rstrip('.')}")
 
 
-def _parameter_state(saved: Any, place: Place, record: schema.Record, p: Tensor, game: bool) -> Any:
+def _parameter_fields(memory: Any, game: bool) -> dict[str, Any]:
+    """Return what the state of one parameter holds."""
+    if isinstance(memory, StepperState):
+        return {}
+    alike = Annotated[Tensor, shaped("parameter")]
+    squares = Annotated[Tensor, shaped("parameter", signed=False)]
+    if game:
+        tensors = dict.fromkeys(["origin", "anchor", "gradient", "drift"], alike)
+        return {"mass": Size, "power": squares, "rounding": Annotated[alike, OPTIONAL], **tensors}
+    numbers = {"moved": bool, "unit": Positive, "weights": tuple[Size, Size]}
+    adam = {"exp_avg": alike, "exp_avg_sq": squares, "residue": Annotated[alike, OPTIONAL]}
+    limit = {"start": alike, "pull": alike} if memory.descent.limit.estimate else {}
+    return {**numbers, **adam, **limit}
+
+
+def _read_parameter(saved: Any, place: Place, p: Tensor, memory: Any, game: bool) -> Any:
     """Return the state in the dtypes that a run with this parameter would have given it."""
     x = p.detach() if game else moments.real(p.detach())
     wide = x.new_empty(0, dtype=torch.promote_types(x.dtype, torch.float32))
-    state = record(saved, Place(place.path, wide, {"parameter": tuple(x.shape)}))
+    place = Place(place.path, wide, {"parameter": tuple(x.shape)})
+    state = record(**_parameter_fields(memory, game))(dict, saved, place)
     # Only half precision carries along what rounding would lose.
     carried = {name: state.pop(name) for name in ("residue", "rounding") if name in state}
     if x.dtype != wide.dtype:

@@ -121,7 +121,11 @@ def _side(bound: float | Tensor | None, absent: float, p: Tensor) -> Tensor:
 def _checked_bounds(bounds: Any, parameters: Sequence[Tensor]) -> tuple[Any, Any]:
     # SciPy's spellings count the entries of one parameter, and then broadcast like any side.
     layout = Layout(parameters[0] if parameters else torch.empty(0))
-    lower, upper = (_checked_side(s, parameters) for s in as_sides(bounds, '"bounds"', layout))
+    try:
+        sides = as_sides(bounds, '"bounds"', layout)
+    except ValueError as error:
+        raise TypeError(*error.args) from None  # As for a group's other options of a wrong form.
+    lower, upper = (_checked_side(side, parameters) for side in sides)
     low = torch.as_tensor(-torch.inf if lower is None else lower, dtype=torch.float64, device="cpu")
     high = torch.as_tensor(torch.inf if upper is None else upper, dtype=torch.float64, device="cpu")
     if not ((low <= high) & (low < torch.inf) & (high > -torch.inf)).all():

@@ -5,19 +5,23 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torch_olf.optim import distributed
+from torch_olf.optim.schema import (
+    must_be,
+)
 
 K = TypeVar("K")
 T = TypeVar("T")
 
 KINDS = ("ineq", "eq")
+Kind = Annotated[str, must_be('"ineq" or "eq"', KINDS.__contains__)]
 #: A constraint's kind, and its name, which is None for a bare tensor.
-Key = tuple[str, str | None]
+Key = tuple[Kind, str | int | None]
 #: What an extra backward pass measures: the objective (None), or one part of a constraint.
 Target = tuple[Key, int] | None
 
@@ -133,7 +137,7 @@ def parse(loss: Any, ineq: Any = None, eq: Any = None) -> Observation:
                 )
             if not isinstance(name, str | int | None):
                 raise TypeError(f"{kind} has the key {name!r}. A constraint's name is a string.")
-            constraints[kind, name] = value  # type: ignore[index]
+            constraints[kind, name] = value
     for key, constraint in constraints.items():
         _require_real(values_of(constraint), describe(key))
     return Observation(losses, constraints)

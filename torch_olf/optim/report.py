@@ -28,7 +28,8 @@ def summary(
     A constraint's ``norms`` are those of its two ``errors``, and then its multiplier or their norm.
     """
     residuals, multipliers = {"stationarity": stationarity}, {}
-    names = labels(*([n for k, n in norms if k == kind and n is not None] for kind in KINDS))
+    named: Any = ([n for k, n in norms if k == kind and n is not None] for kind in KINDS)
+    names: Mapping[Any, str] = labels(*named)
     for (kind, name), (violation, residual, multiplier, *_) in norms.items():
         residuals[kind] = math.hypot(residuals.get(kind, 0.0), residual)
         multipliers[kind if name is None else names[kind, name]] = multiplier

@@ -1,34 +1,36 @@
-"""A vocabulary in which to describe saved data, so that it can be checked as it is read.
+"""Turns typed state into plain data and back. Its annotations say what the data must be.
 
-A ``Kind`` takes a saved value, and returns what the optimizer keeps for it or refuses it by name.
+A dataclass is saved as a dict under the names of its fields, which so belong to the format. A
+``float`` must be finite. ``Annotated`` says more: by a ``Reader``, or by ``Saved``.
 """
 
-from __future__ import annotations
-
+import dataclasses
+import functools
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple, NoReturn
+from types import NoneType, UnionType
+from typing import Annotated, Any, NamedTuple, NoReturn, Union, get_args, get_origin, get_type_hints
 
 import torch
 from torch import Tensor
 
 from torch_olf.monitor.reporting import brief
 
+_NEEDED = {bool: "True or False", int: "an integer", str: "a string", NoneType: "None"}
+_fields: Any = functools.cache(functools.partial(get_type_hints, include_extras=True))
+
 
 class Place(NamedTuple):
-    """Where a value was found, and what its tensors must be like.
-
-    Attributes:
-        like: Gives floating-point tensors their dtype, and all tensors their device.
-        shapes: The shapes that have a name. The first value to use a name defines it.
-    """
+    """Where a value was found, and what its tensors must be like."""
 
     path: str
+    #: Gives floating-point tensors their dtype, and all tensors their device.
     like: Tensor
-    shapes: dict[str, tuple[int, ...]]
+    #: The shapes that have a name. The first value to use a name defines it.
+    shapes: dict[Any, Any]
 
-    def at(self, key: object) -> Place:
+    def at(self, key: object) -> "Place":
         """Return the place of an entry."""
         return self._replace(path=f"{self.path}[{key!r}]")
 
@@ -59,50 +61,55 @@ class Place(NamedTuple):
         if any(problems.values()):
             self.refuse(" and ".join(f"{text} {keys}" for text, keys in problems.items() if keys))
 
-    def fit(self, shape: tuple[int, ...], names: Collection[str]) -> None:
-        """Refuse a shape that is not the named ones in a row. A new name takes one dimension."""
+    def fit(self, shape: tuple[int, ...], names: Sequence[str | int]) -> None:
+        """Refuse a shape that is not the named ones in a row. A number stands for itself."""
         expected: tuple[int, ...] = ()
         for name in names:
-            expected += self.shapes.setdefault(name, shape[len(expected) :][:1] or (1,))
+            new = shape if len(names) == 1 else shape[:1]
+            expected += (name,) if isinstance(name, int) else self.shapes.setdefault(name, new)
         if shape != expected:
             self.refuse(f"has shape {shape}, and must have shape {expected}")
 
 
-Kind = Callable[[Any, Place], Any]
-#: The record of each class that has one.
-_RECORDS: dict[type, Record] = {}
+class Saved(NamedTuple):
+    """How a field is saved, if not simply under its name."""
+
+    key: str | None = None
+    #: Whether it is left out while it is None or False, as any entry that is new must be.
+    optional: bool = False
+    #: Whether its own entries lie in its owner's dict.
+    inline: bool = False
 
 
-def instance(types: Any, needed: str, test: Callable[[Any], bool] = lambda _: True) -> Kind:
-    """Return the kind of a plain value that passes a test."""
+OPTIONAL, INLINE = Saved(optional=True), Saved(optional=True, inline=True)
+#: Takes the annotated type and a saved value. Returns what is kept for it, or refuses it by name.
+Reader = Callable[[Any, Any, Place], Any]
 
-    def read(value: Any, place: Place) -> Any:
-        place.require(isinstance(value, types) and test(value), value, needed)
+
+def must_be(needed: str, test: Callable[[Any], bool] = lambda _: True) -> Reader:
+    """Read a plain value that passes a test."""
+
+    def reader(kind: Any, value: Any, place: Place) -> Any:
+        fits = isinstance(value, Real if kind is float else kind) and test(value)
+        place.require(fits, value, needed)
         return value
 
-    return read
+    return reader
 
 
-FLAG = instance(bool, "True or False")
-TEXT = instance(str, "a string")
-COUNT = instance(int, "an integer >= 0", lambda n: n >= 0)
-NUMBER = instance(Real, "a finite number", math.isfinite)
-SIZE = instance(Real, "a finite number >= 0", lambda x: 0 <= x < math.inf)
-POSITIVE = instance(Real, "a finite number > 0", lambda x: 0 < x < math.inf)
-UNBOUNDED = instance(Real, "a number >= 0, or inf", lambda x: x >= 0)
+Count = Annotated[int, must_be("an integer >= 0", lambda n: n >= 0)]
+StepIndex = Annotated[int, must_be("a step, or -1 for none", lambda n: n >= -1)]
+Size = Annotated[float, must_be("a finite number >= 0", lambda x: 0 <= x < math.inf)]
+Positive = Annotated[float, must_be("a finite number > 0", lambda x: 0 < x < math.inf)]
+Unbounded = Annotated[float, must_be("a number >= 0, or inf", lambda x: x >= 0)]
 
 
-def maybe(kind: Kind) -> Kind:
-    """Return ``kind``, or None."""
-    return lambda value, place: None if value is None else kind(value, place)
+def shaped(
+    *shape: str | int, dtype: torch.dtype | None = None, signed: bool = True, finite: bool = True
+) -> Reader:
+    """Read a tensor of the named shapes. Without ``dtype`` it is floating-point."""
 
-
-def tensor(
-    *shape: str, dtype: torch.dtype | None = None, signed: bool = True, finite: bool = True
-) -> Kind:
-    """Return the kind of a tensor of the named shapes. Without ``dtype`` it is floating-point."""
-
-    def read(value: Any, place: Place) -> Tensor:
+    def reader(_: Any, value: Any, place: Place) -> Tensor:
         fits = torch.is_tensor(value) and value.layout == torch.strided
         fits = fits and (value.dtype == dtype if dtype else value.is_floating_point())
         place.require(fits, value, f"a {dtype or 'floating-point'} tensor")
@@ -114,98 +121,93 @@ def tensor(
             place.refuse("has negative entries")
         return own
 
-    return read
+    return reader
 
 
-def row(*kinds: Kind, build: Callable[..., Any] = lambda *items: items) -> Kind:
-    """Return the kind of a sequence with one item of each kind."""
+def sized(name: str | int, size: Callable[[Any], int] = len) -> Reader:
+    """Read a value whose size is the length of the vectors with that name."""
 
-    def read(value: Any, place: Place) -> Any:
-        fits = isinstance(value, list | tuple) and len(value) == len(kinds)
-        place.require(fits, value, f"a sequence of {len(kinds)}")
-        return build(*(kind(value[i], place.at(i)) for i, kind in enumerate(kinds)))
+    def reader(kind: Any, value: Any, place: Place) -> Any:
+        found = read(kind, value, place)
+        place.require(size(found) >= 0, value, ">= 0")
+        place.fit((size(found),), [name])
+        return found
 
-    return read
-
-
-def several(kind: Kind, length: str | None = None) -> Kind:
-    """Return the kind of a list, whose length may have a name."""
-
-    def read(value: Any, place: Place) -> list[Any]:
-        place.require(isinstance(value, list | tuple), value, "a list")
-        if length:
-            place.fit((len(value),), [length])
-        return [kind(item, place.at(i)) for i, item in enumerate(value)]
-
-    return read
+    return reader
 
 
-def table(key: Kind, kind: Kind) -> Kind:
-    """Return the kind of a dict whose keys are data. Each entry has shapes of its own."""
+def record(**fields: Any) -> Reader:
+    """Read a dict with fixed keys, as if the annotated type were a dataclass with these fields."""
 
-    def read(value: Any, place: Place) -> dict[Any, Any]:
-        place.expect(value, ())
-        places = ((k, place.at(k)._replace(shapes={})) for k in value)
-        return {key(k, own): kind(value[k], own) for k, own in places}
-
-    return read
-
-
-class Record:
-    """The kind of a dict with fixed keys, which stands for an object.
-
-    Args:
-        build: The object's class.
-        entries: The kind of each key, which is also the attribute's name unless it is ``renamed``.
-        optional: The keys that are left out while their value is None or False.
-        parts: Attributes whose own entries lie in the same dict, unless the attribute is None.
-        renamed: By attribute, the key under which it is saved.
-    """
-
-    def __init__(
-        self,
-        build: type,
-        entries: Mapping[str, Kind],
-        *,
-        optional: Collection[str] = (),
-        parts: Mapping[str, Record] = {},
-        renamed: Mapping[str, str] = {},
-    ) -> None:
-        self._build, self._entries, self._optional, self._parts = build, entries, optional, parts
-        self._names = {key: key for key in entries} | {key: name for name, key in renamed.items()}
-        if build is not dict:
-            _RECORDS[build] = self
-
-    def __call__(self, value: Any, place: Place) -> Any:
-        known = self._entries.keys() | {k for part in self._parts.values() for k in part._entries}
-        place.expect(value, (key for key in self._entries if key not in self._optional), known)
-        found = {
-            self._names[key]: kind(value[key], place.at(key))
-            for key, kind in self._entries.items()
-            if key in value
+    def reader(kind: Any, value: Any, place: Place) -> Any:
+        how = {name: _saved(name, own) for name, own in fields.items()}
+        keys: dict[str, list[Any]] = {
+            name: list(_fields(_class(fields[name]))) if saved.inline else [saved.key]
+            for name, saved in how.items()
         }
-        for name, part in self._parts.items():
-            if own := {key: value[key] for key in part._entries if key in value}:
-                found[name] = part(own, place)
-        return self._build(**found)
+        needed = [saved.key or name for name, saved in how.items() if not saved.optional]
+        place.expect(value, needed, [key for own in keys.values() for key in own])
+        found = {}
+        for name, (key, _, inline) in how.items():
+            if own := {key: value[key] for key in keys[name] if key in value}:
+                item, where = (own, place) if inline else (own[key], place.at(key))
+                found[name] = read(fields[name], item, where)
+        return kind(**found)
 
-    def write(self, value: Any) -> dict[str, Any]:
-        """Return the dict for an object."""
-        saved = {key: plain(getattr(value, name)) for key, name in self._names.items()}
-        for key in self._optional:
-            if saved[key] is None or saved[key] is False:
-                del saved[key]
-        for name in self._parts:
-            saved |= plain(getattr(value, name)) or {}
-        return saved
+    return reader
+
+
+def read(kind: Any, value: Any, place: Place) -> Any:
+    """Return ``value`` as the annotation ``kind`` describes it, or refuse it."""
+    origin, parts = get_origin(kind), get_args(kind)
+    if origin is Annotated:
+        reader = parts[1] if callable(parts[1]) else read
+        return reader(parts[0], value, place)
+    if origin in (Union, UnionType):
+        fitting = (part for part in parts if isinstance(value, _class(part)))
+        return read(next(fitting, parts[0]), value, place)
+    if origin is dict:  # Its keys are data, and each has shapes of its own.
+        place.expect(value, ())
+        places = {k: place.at(k)._replace(shapes=place.shapes.setdefault(k, {})) for k in value}
+        return {read(parts[0], k, at): read(parts[1], value[k], at) for k, at in places.items()}
+    if origin is list:
+        place.require(isinstance(value, list | tuple), value, "a list")
+        return [read(parts[0], item, place.at(i)) for i, item in enumerate(value)]
+    if origin is tuple:
+        fits = isinstance(value, list | tuple) and len(value) == len(parts)
+        place.require(fits, value, f"a sequence of {len(parts)}")
+        return tuple(read(part, value[i], place.at(i)) for i, part in enumerate(parts))
+    if kind is float:
+        return must_be("a finite number", math.isfinite)(kind, value, place)
+    if kind in _NEEDED:
+        return must_be(_NEEDED[kind])(kind, value, place)
+    if hasattr(kind, "_fields"):  # A NamedTuple is saved as a tuple.
+        return kind(*read(tuple[tuple(_fields(kind).values())], value, place))  # type: ignore[misc]
+    return value if kind is Any else record(**_fields(kind))(kind, value, place)
 
 
 def plain(value: Any) -> Any:
-    """Invert the kinds: return a copy of ``value`` that ``torch.load`` accepts by default."""
-    if record := _RECORDS.get(type(value)):
-        return record.write(value)
+    """Invert ``read``: return a copy of ``value`` that ``torch.load`` accepts by default."""
+    if dataclasses.is_dataclass(value):
+        found: dict[Any, Any] = {}
+        for name, kind in _fields(type(value)).items():
+            saved, item = _saved(name, kind), plain(getattr(value, name))
+            if not (saved.optional and (item is None or item is False)):
+                found |= item if saved.inline else {saved.key: item}
+        return found
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return (list if isinstance(value, list) else tuple)(map(plain, value))
     return value.detach().clone() if isinstance(value, Tensor) else value
+
+
+def _saved(name: str, kind: Any) -> Saved:
+    saved = next((note for note in get_args(kind) if isinstance(note, Saved)), Saved())
+    return saved._replace(key=saved.key or name)
+
+
+def _class(kind: Any) -> Any:
+    """Return the class that an annotation names first."""
+    origin = get_origin(kind)
+    return _class(get_args(kind)[0]) if origin in (Annotated, Union, UnionType) else origin or kind

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
@@ -28,6 +28,10 @@ from torch_olf.optim.minibatch.batch import (
 )
 from torch_olf.optim.minibatch.multipliers.controller import Controller
 from torch_olf.optim.minibatch.step_size import LossTracker, StepLimit, horizon
+from torch_olf.optim.schema import (
+    Positive,
+    shaped,
+)
 
 #: The unit of gradients until one is not zero. Its inverse fits single precision.
 _SMALLEST_UNIT = 1e-30
@@ -53,9 +57,9 @@ class Descent:
 
     limit: StepLimit
     tracker: LossTracker = field(default_factory=LossTracker)
-    unit: float = _SMALLEST_UNIT
-    sums: Tensor | None = None
-    slope_factor: float = 1.0
+    unit: Positive = _SMALLEST_UNIT
+    sums: Annotated[Tensor, shaped(len(moments.Sums._fields))] | None = None
+    slope_factor: Positive = 1.0
 
     def step(self, batch: Batch, constraints: Controller) -> Advance | None:
         """Move the parameters. Without a finite loss and gradient, change nothing."""

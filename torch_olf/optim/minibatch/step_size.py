@@ -15,6 +15,11 @@ from dataclasses import dataclass
 
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.minibatch.moments import Sums
+from torch_olf.optim.schema import (
+    Count,
+    Positive,
+    Size,
+)
 
 #: A batch's share of the averages of V and of the slopes: that of Adam's usual momentum.
 RATE = 0.1
@@ -61,17 +66,17 @@ MEMORY = 0.9995
 class LossTracker:
     """Running averages of the loss and of its slopes along Adam's direction."""
 
-    rate: float = RATE
+    rate: Size = RATE
     #: The first loss − floor that was above zero.
-    gap: float | None = None
+    gap: Positive | None = None
     V: float = 0.0
-    variance: float = 0.0
-    losses: int = 0
+    variance: Size = 0.0
+    losses: Count = 0
     slope: float = 0.0
     batch_slope: float = 0.0
-    slopes: int = 0
+    slopes: Count = 0
     #: The number of losses at which the floor proves to be no floor, once V has reached it.
-    release: int | None = None
+    release: Count | None = None
 
     def start(self, steps: float) -> None:
         """Fit the averaging to a run of this length."""
@@ -132,14 +137,14 @@ class StepLimit:
     """The limit's memory. With ``estimate`` off the scale is 1, and the groups' "lr" the limit."""
 
     estimate: bool
-    scale: float = 1.0
+    scale: Positive = 1.0
     warming: bool = True
     #: The long average of ``Sums.gain``, its total weight, and the latest step's share of that.
     gain: float = 0.0
     weight: float = 0.0
     rate: float = 0.0
-    missed: int = 0
-    overtime: float = OVERTIME_RANGE[0]
+    missed: Count = 0
+    overtime: Positive = OVERTIME_RANGE[0]
 
     def start(self, weight_size: float, reach: float | None, clock: Clock) -> None:
         """Set the first scale from the mean magnitude of the weights."""

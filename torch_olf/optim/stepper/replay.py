@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import re
 import threading
-import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -14,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.utils import _python_dispatch
 
+from torch_olf.linear.jacobian import ignoring
 from torch_olf.optim import distributed
 
 T = TypeVar("T")
@@ -21,8 +20,6 @@ T = TypeVar("T")
 Buffers = dict[tuple[nn.Module, str], tuple[Tensor, Tensor]]
 #: The states of torch's default generators.
 Streams = dict[torch.device, Tensor]
-
-_HOOK_WARNING = "ignore", re.compile("Using `torch.compile.*global hooks"), UserWarning, None, 0
 
 
 class Replay(Generic[T]):
@@ -70,7 +67,7 @@ class Replay(Generic[T]):
     def _first_call(self) -> T:
         # An optimizer is not told its model, so the first call shows which modules run.
         torch.clear_autocast_cache()
-        with _ignoring_hook_warning(), register_module_forward_pre_hook(self._meet):
+        with ignoring("Using `torch.compile.*global"), register_module_forward_pre_hook(self._meet):
             returned = self._closure()
         self._after = {key: _held(*key) for key in self._before}
         return returned
@@ -151,18 +148,6 @@ class _OwnGenerators(_python_dispatch.TorchDispatchMode):
         finally:
             self._generators[device].set_state(_read([device])[device])
             _write(shared)
-
-
-@contextlib.contextmanager
-def _ignoring_hook_warning() -> Iterator[None]:
-    # catch_warnings restores the whole list, and so would undo or revive other threads' filters.
-    filters: Any = warnings.filters
-    try:
-        filters.insert(0, _HOOK_WARNING)
-        yield
-    finally:
-        with contextlib.suppress(ValueError):
-            filters.remove(_HOOK_WARNING)
 
 
 def _read(devices: Iterable[torch.device]) -> Streams:

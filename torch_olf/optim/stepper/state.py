@@ -4,36 +4,56 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, field
+from typing import Annotated
 
+import torch
 from torch import Tensor
 
 from torch_olf.optim.observation import Key
+from torch_olf.optim.schema import (
+    INLINE,
+    OPTIONAL,
+    Positive,
+    Saved,
+    Size,
+    Unbounded,
+    record,
+    shaped,
+    sized,
+)
+
+_PerEntry = Annotated[Tensor, shaped("constraint")]
+_Start = tuple[Annotated[int, sized("x", int)], Annotated[Tensor, shaped("x")]]
+_Rows = Annotated[Tensor, shaped("basis", "state")]
+_read_basis = record(
+    directions=_Rows, images=_Rows, matrix=Annotated[Tensor, shaped("basis", "basis")]
+)
 
 
 @dataclass
 class DualState:
     """Multipliers in the user's units, and what the constraints and objectives are divided by."""
 
-    multipliers: dict[Key, Tensor] = field(default_factory=dict)
-    scales: dict[Key, Tensor] = field(default_factory=dict)
-    scale: float | None = None
+    multipliers: dict[Key, _PerEntry] = field(default_factory=dict)
+    scales: dict[Key, _PerEntry] = field(default_factory=dict)
+    scale: Positive | None = None
 
 
 @dataclass
 class PenaltyState:
     """The first V, the penalty in V and in the merit, and the multipliers' latest move."""
 
-    unit: float
-    penalty: float
-    stiffness: float
-    dual_move: float
+    unit: Positive
+    penalty: Positive
+    stiffness: Positive
+    dual_move: Unbounded
 
 
 @dataclass
 class TrustRegionState:
     """The radius to go on with, or else the merit at which no step was found."""
 
-    radius: float | None
+    radius: Unbounded | None
     resting: float | None
 
 
@@ -41,43 +61,40 @@ class TrustRegionState:
 class KrylovState:
     """For a state of ``size`` entries: a basis, the entries it moves, and the latest steps."""
 
-    size: int
-    basis: dict[str, Tensor] | None = None
-    free: Tensor | None = None
-    earlier: list[Tensor] = field(default_factory=list)
+    size: Annotated[int, sized("state", int)]
+    basis: Annotated[dict[str, Tensor], _read_basis] | None = None
+    free: Annotated[Tensor, shaped("state", dtype=torch.bool)] | None = None
+    earlier: list[Annotated[Tensor, shaped("state")]] = field(default_factory=list)
 
 
 @dataclass
-class TerminationState:
-    """What is known of the run's rounding and of its troubles.
+class TerminationMemory:
+    """What is known of the run's rounding and of its troubles."""
 
-    Attributes:
-        typical: The size of a parameter at the start, up to 1.
-        start: The count and values of the parameters there, which give the judge their sizes.
-        noise: A value of V, and the noise that was measured there.
-        behind: Whether the latest step missed the plan.
-        below: Whether the floor has proved to be no lower bound of the loss.
-        concave: Whether negative curvature has been met.
-    """
-
-    typical: float | None = None
-    start: tuple[int, Tensor] | None = None
-    noise: tuple[float, float] | None = None
+    #: The size of a parameter at the start, up to 1.
+    typical: Annotated[Positive | None, OPTIONAL] = None
+    #: The count and values of the parameters there, which give the judge their sizes.
+    start: Annotated[_Start | None, OPTIONAL] = None
+    #: A value of V, and the noise that was measured there.
+    noise: Annotated[tuple[Size, Unbounded] | None, OPTIONAL] = None
+    #: Whether the latest step missed the plan.
     behind: bool = False
-    below: bool = False
-    concave: bool = False
+    #: Whether the floor has proved to be no lower bound of the loss.
+    below: Annotated[bool, OPTIONAL] = False
+    #: Whether negative curvature has been met.
+    concave: Annotated[bool, OPTIONAL] = False
 
 
 @dataclass
 class StepperState:
     """All the parts, each None until a step needs it. ``lyapunov`` says what V is."""
 
-    lyapunov: str | None = None
-    dual: DualState = field(default_factory=DualState)
-    penalty: PenaltyState | None = None
-    region: TrustRegionState | None = None
-    krylov: KrylovState | None = None
-    termination: TerminationState = field(default_factory=TerminationState)
+    lyapunov: Annotated[str | None, Saved("V", optional=True)] = None
+    dual: Annotated[DualState, INLINE] = field(default_factory=DualState)
+    penalty: Annotated[PenaltyState | None, INLINE] = None
+    region: Annotated[TrustRegionState | None, INLINE] = None
+    krylov: Annotated[KrylovState | None, INLINE] = None
+    termination: Annotated[TerminationMemory, INLINE] = field(default_factory=TerminationMemory)
 
     def fork(self) -> StepperState:
         """Return a copy for a step to work on. It must replace values, and not change them."""

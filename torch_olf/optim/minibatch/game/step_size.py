@@ -19,6 +19,10 @@ from torch import Tensor
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, limits
 from torch_olf.optim.minibatch.batch import gathered
+from torch_olf.optim.schema import (
+    Positive,
+    Size,
+)
 
 #: Below 1, or a random walk would lengthen its own steps.
 REACH = 0.8
@@ -103,13 +107,13 @@ class Rates(NamedTuple):
 class PlayerState:
     """A player's radius and first gradient, as root mean squares, and its average ``Motion``."""
 
-    radius: float
-    unit: float = 0.0
-    gradient: float = 0.0
-    change: float = 0.0
-    offset: float = 0.0
+    radius: Positive
+    unit: Size = 0.0
+    gradient: Size = 0.0
+    change: Size = 0.0
+    offset: Size = 0.0
     #: 1 while it circles its anchor, and 0 while it drifts.
-    circling: float = 0.0
+    circling: Size = 0.0
 
     @classmethod
     def new(cls, group: Group, parameters: Sequence[Tensor]) -> PlayerState:

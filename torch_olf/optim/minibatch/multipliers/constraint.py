@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,12 @@ from torch_olf.optim import report
 from torch_olf.optim.minibatch.multipliers.gains import Drive, Gains, probe_direction
 from torch_olf.optim.minibatch.multipliers.multiplier import Entries, Multiplier, Tick, pick
 from torch_olf.optim.observation import Indexed, values_of
+from torch_olf.optim.schema import (
+    OPTIONAL,
+    Count,
+    Saved,
+    Size,
+)
 
 #: A noisy inequality aims inside by this many standard errors of its mean over the whole run.
 MARGIN = 2.0
@@ -46,10 +52,10 @@ class ConstraintState(NamedTuple):
         hopeless: Whether that has stayed so for long, against a growing multiplier.
     """
 
-    violation: float = 0.0
-    residual: float = 0.0
+    violation: Size = 0.0
+    residual: Size = 0.0
     multiplier: float = 0.0
-    V: float = 0.0
+    V: Size = 0.0
     behind: bool = False
     hopeless: bool = False
 
@@ -58,9 +64,9 @@ class ConstraintState(NamedTuple):
 class Stall:
     """A constraint when its violation last made progress."""
 
-    step: int
-    violation: float
-    multiplier: float
+    step: Count
+    violation: Size
+    multiplier: Size
 
 
 @dataclass
@@ -70,10 +76,10 @@ class ConstraintHistory:
     ``level`` is the largest average less its error, which a spike does not raise.
     """
 
-    scale: float = 0.0
-    variance: float = 0.0
+    scale: Size = 0.0
+    variance: Size = 0.0
     stall: Stall | None = None
-    level: float | None = None
+    level: Annotated[Size | None, OPTIONAL] = None
 
     def advance(self, norms: list[float], tick: Tick, last: bool) -> ConstraintState:
         """Take in a step's norms, and return the state. ``last`` marks the deadline."""
@@ -102,14 +108,15 @@ class Constraint:
 
     multiplier: Multiplier
     gains: Gains
-    history: ConstraintHistory = field(default_factory=ConstraintHistory)
-    state: ConstraintState = field(default_factory=ConstraintState)
+    history: Annotated[ConstraintHistory, Saved("record")]
+    state: Annotated[ConstraintState, Saved("standing")]
 
     @classmethod
     def new(cls, kind: str, whole: Tensor, indexed: bool) -> Constraint:
         """Return a constraint with the shape, dtype and device of ``whole``."""
         zeros = (whole.new_zeros(whole.numel()) for _ in range(5))
-        return cls(Multiplier(kind, list(whole.shape), *zeros), Gains.new(whole, indexed))
+        multiplier = Multiplier(kind, list(whole.shape), *zeros)
+        return cls(multiplier, Gains.new(whole, indexed), ConstraintHistory(), ConstraintState())
 
     @property
     def separate(self) -> bool:

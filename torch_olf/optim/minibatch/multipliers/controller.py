@@ -19,6 +19,10 @@ from torch_olf.optim.minibatch.multipliers.constraint import Constraint, flatten
 from torch_olf.optim.minibatch.multipliers.multiplier import Entries, Tick, pick
 from torch_olf.optim.minibatch.step_size import is_near_plan
 from torch_olf.optim.observation import Key, Mean, Observation, Target, describe
+from torch_olf.optim.schema import (
+    Size,
+    StepIndex,
+)
 
 #: The range of ω per step. Below it a multiplier would trail the training that it has to follow.
 SLOWEST = 0.05
@@ -46,9 +50,9 @@ UNMET = (
 class ObjectivePull:
     """The average norm of the objective's gradient, its peak, and the step of the latest probe."""
 
-    probed: int = -1
-    pull: float = 0.0
-    peak: float = 0.0
+    probed: StepIndex = -1
+    pull: Size = 0.0
+    peak: Size = 0.0
 
     def learn(self, found: Sequence[Tensor], step: int) -> None:
         """Take in a probe."""
@@ -71,10 +75,10 @@ class Controller:
 
     each: dict[Key, Constraint] = field(default_factory=dict)
     objective: ObjectivePull = field(default_factory=ObjectivePull)
-    step: float = 0.0
-    first: float = 0.0
-    allowance: float = 1.0
-    rate: float = SLOWEST
+    step: Size = 0.0
+    first: Size = 0.0
+    allowance: Size = 1.0
+    rate: Size = SLOWEST
     bound: bool = False
 
     def check(self, seen: Observation, pending: Iterable[Observation]) -> None:

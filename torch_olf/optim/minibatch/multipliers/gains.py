@@ -16,7 +16,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +25,12 @@ from torch_olf.optim.groups import Group, blocked, trained
 from torch_olf.optim.minibatch import routing
 from torch_olf.optim.minibatch.batch import Batch, gathered
 from torch_olf.optim.minibatch.moments import real
+from torch_olf.optim.schema import (
+    Positive,
+    StepIndex,
+    shaped,
+    sized,
+)
 
 #: The values are from a sweep over networks, linear programs and quadratic programs.
 CAUTION = 1.5
@@ -60,22 +66,19 @@ _GOLDEN = 0.6180339887
 
 #: Gives √v, by which a step divides a parameter's gradient, from its state and its group.
 Rms = Callable[[dict[str, Any], Group], Tensor]
+_PerPart = Annotated[Tensor, shaped("parts")]
 
 
 class Slope(NamedTuple):
-    """Sums over the parameters for one gradient G of unit direction in the constraint's entries.
+    """Sums over the parameters for one gradient G of unit direction in the constraint's entries."""
 
-    Attributes:
-        whole: ΣG². The other sums leave out the parameters that a bound holds.
-        square: ΣG².
-        reach: Σ|G|, with each group's step as a share of the largest.
-        against: Σ|G|·√v, where √v is the size of the gradients that a step is divided by.
-    """
-
-    whole: float
-    square: float
-    reach: float
-    against: float
+    #: ΣG², over all parameters, and then, like the other sums, without those that a bound holds.
+    whole: Positive
+    square: Positive
+    #: Σ|G|, with each group's step as a share of the largest.
+    reach: Positive
+    #: Σ|G|·√v, where √v is the size of the gradients that a step is divided by.
+    against: Positive
 
 
 class Drive(NamedTuple):
@@ -100,24 +103,20 @@ class Drive(NamedTuple):
 
 @dataclass
 class Gains:
-    """The gains of one constraint. Each attribute has one entry per part.
+    """The gains of one constraint. Each attribute has one entry per part."""
 
-    Attributes:
-        probed: The step of the latest probe.
-        response: h per unit of step, from the average ``slopes``.
-        norm: |∇c|.
-        size: The average |c|.
-        noise: The average |Δc|, which is a norm over ``noisy`` entries if the gain is shared.
-    """
-
-    probed: list[int]
-    slopes: list[list[float] | None]
-    response: Tensor
-    norm: Tensor
-    noisy: Tensor
-    size: Tensor
-    noise: Tensor
-    gain: Tensor
+    #: The step of the latest probe.
+    probed: Annotated[list[StepIndex], sized("parts")]
+    slopes: Annotated[list[Slope | None], sized("parts")]
+    #: h per unit of step, from the average ``slopes``.
+    response: Annotated[Tensor, shaped("parts", finite=False)]
+    #: |∇c|.
+    norm: _PerPart
+    #: The averages of |c| and |Δc|. If the gain is shared, that is a norm over ``noisy`` entries.
+    noisy: _PerPart
+    size: _PerPart
+    noise: _PerPart
+    gain: _PerPart
 
     @classmethod
     def new(cls, like: Tensor, indexed: bool) -> Gains:
@@ -137,15 +136,13 @@ class Gains:
 
     def learn(self, part: int, slope: Slope, coverage: float) -> None:
         """Take in a measurement, made on the share ``coverage`` of the constraint's entries."""
-        sums = list(slope)
-        if not all(0 < total < math.inf for total in sums):
+        if not all(0 < total < math.inf for total in slope):
             return
-        earlier = self.slopes[part] or sums
-        sums = [old + REFRESH * (new - old) for old, new in zip(earlier, sums, strict=True)]
-        self.slopes[part] = whole, square, reach, against = sums
+        pairs = zip(self.slopes[part] or slope, slope, strict=True)
+        self.slopes[part] = mean = Slope(*(old + REFRESH * (new - old) for old, new in pairs))
         # Not ΣG²/√v itself, which a few coordinates that have had no gradient yet would decide.
-        self.response[part] = coverage * reach * (square / against)
-        self.norm[part] = math.sqrt(whole)
+        self.response[part] = coverage * mean.reach * (mean.square / mean.against)
+        self.norm[part] = math.sqrt(mean.whole)
 
     def retune(self, size: Tensor, held: Tensor, drive: Drive, averaging: float) -> Tensor:
         """Set K from each part's |c| and |λ|. Return the gain with which λ itself moves."""

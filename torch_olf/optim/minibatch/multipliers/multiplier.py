@@ -7,14 +7,24 @@ both are cut off at zero. ω is the rate of decay that the law asks for, and K c
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_olf.optim.observation import Kind
+from torch_olf.optim.schema import (
+    Count,
+    StepIndex,
+    shaped,
+    sized,
+)
+
 #: Positions in a flattened constraint; None for all of them.
 Entries = Tensor | None
+_PerEntry = Annotated[Tensor, shaped("entries")]
 
 #: Far above any multiplier that means something, and well within float32.
 LARGEST = 1e30
@@ -48,15 +58,15 @@ def pick(vector: Tensor, entries: Entries) -> Tensor:
 class Multiplier:
     """For each entry: λ as ``value``, c₀, e, the e that will weigh it, and the average of c."""
 
-    kind: str
-    shape: list[int]
-    value: Tensor
-    first: Tensor
-    excess: Tensor
-    forecast: Tensor
-    average: Tensor
+    kind: Kind
+    shape: Annotated[list[Count], sized("entries", math.prod)]
+    value: _PerEntry
+    first: _PerEntry
+    excess: _PerEntry
+    forecast: _PerEntry
+    average: _PerEntry
     #: The step that last saw each entry, or one number while that is the same for all.
-    visited: Tensor | int = -1
+    visited: Annotated[Tensor, shaped("entries", dtype=torch.long)] | StepIndex = -1
 
     @property
     def is_inequality(self) -> bool:

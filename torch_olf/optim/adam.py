@@ -1,9 +1,8 @@
 """OLFAdam: minibatch training whose step is set by a law."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -12,17 +11,42 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_olf.laws import Law
-from torch_olf.monitor.snapshot import Callback
+from torch_olf.monitor.snapshot import Callback, Snapshot
 from torch_olf.optim import observation, report
 from torch_olf.optim.base import LawOptimizer
-from torch_olf.optim.groups import Group, check_players, is_game
+from torch_olf.optim.groups import Group, check_players, free_gradients, is_game, project
 from torch_olf.optim.interrupts import Interrupts
 from torch_olf.optim.minibatch import routing
 from torch_olf.optim.minibatch.batch import Batch
+from torch_olf.optim.minibatch.descent import Descent
 from torch_olf.optim.minibatch.direction import AdamDirection
+from torch_olf.optim.minibatch.game.rule import Play
+from torch_olf.optim.minibatch.multipliers.controller import Controller
 from torch_olf.optim.minibatch.pending import CUT_GRAPH, PendingObservations
-from torch_olf.optim.minibatch.step import MinibatchState, take_step
+from torch_olf.optim.minibatch.step_size import StepLimit, is_near_plan
 from torch_olf.results import Multipliers
+
+NOT_FINITE = (
+    "The loss or a gradient is not finite, so the step was skipped: parameters and state are "
+    "unchanged. Later ones will be skipped silently. If it persists, check the data and the loss."
+)
+NO_GRADIENT = (
+    "A loss was observed, but no parameter has a gradient, so the step was skipped. "
+    "Call backward() on what observe() returns, before step()."
+)
+PAST_DEADLINE = (
+    "The law's deadline, t={deadline:g}, has passed. Training goes on with small steps. "
+    "To use the whole run, set the law's T to the number of steps times dt."
+)
+
+
+@dataclass
+class MinibatchState:
+    """What ``OLFAdam`` keeps beside each parameter's state. A run uses one of the two rules."""
+
+    descent: Descent
+    game: Play
+    constraints: Controller
 
 
 class OLFAdam(LawOptimizer):
@@ -44,7 +68,7 @@ class OLFAdam(LawOptimizer):
         callback: One or several callables, given a ``Snapshot`` after each step.
     """
 
-    _kind = "OLFAdam"
+    _kind, _memory_type = "OLFAdam", MinibatchState
     _direction: ClassVar[AdamDirection] = AdamDirection()
     _memory: MinibatchState
 
@@ -64,7 +88,8 @@ class OLFAdam(LawOptimizer):
             raise ValueError("floor got None. OLFAdam needs a finite number: the loss to aim for.")
         defaults = {"lr": 1.0 if lr is None else lr, "betas": betas, "weight_decay": weight_decay}
         super().__init__(params, law, defaults, floor=floor, dt=dt, callback=callback)
-        self._memory = MinibatchState.new(estimate=lr is None)
+        estimate = lr is None
+        self._memory = MinibatchState(Descent(StepLimit(estimate)), Play(estimate), Controller())
         self._pending = PendingObservations()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -105,14 +130,11 @@ class OLFAdam(LawOptimizer):
     @torch._disable_dynamo
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return what the closure returned."""
-        groups, pending = self.param_groups, self._pending
+        groups, pending, returned = self.param_groups, self._pending, None
         with Interrupts() as interrupts:
             try:
-                returned = (
-                    None
-                    if closure is None
-                    else pending.run(lambda: interrupts.allow(closure), groups)
-                )
+                if closure is not None:
+                    returned = pending.run(lambda: interrupts.allow(closure), groups)
                 slope_factor = pending.slope_factor(groups)
             finally:
                 observed = pending.take()
@@ -122,7 +144,7 @@ class OLFAdam(LawOptimizer):
                 batch = Batch(
                     groups, self.state, self._clock, floor, self._direction, seen, slope_factor
                 )
-                snapshot = take_step(self._memory, batch)
+                snapshot = self._tick(batch)
             self.snapshot = snapshot or self.snapshot
         self._announce(snapshot, batch.notes)
         return returned
@@ -131,6 +153,39 @@ class OLFAdam(LawOptimizer):
         """Clear the gradients, and with them the observations that they came from."""
         self._pending.drop_differentiated()
         super().zero_grad(set_to_none)
+
+    def _tick(self, batch: Batch) -> Snapshot | None:
+        """Move the parameters, then the multipliers and the clock. None means nothing changed."""
+        groups, clock, constraints = self.param_groups, self._clock, self._memory.constraints
+        if not batch.moving:
+            if batch.seen.losses:
+                batch.notes["no gradient"] = NO_GRADIENT
+            return None
+        rule = self._memory.game if is_game(groups) else self._memory.descent
+        with free_gradients(groups):
+            advance = rule.step(batch, constraints)
+        if advance is None:
+            batch.notes["non-finite"] = NOT_FINITE
+            return None
+        project(groups)
+        constraints.update(batch, advance.steps, rule.rms)
+        if clock.V0 and clock.t >= clock.deadline:
+            batch.notes["deadline"] = PAST_DEADLINE.format(deadline=clock.deadline)
+        V, keeps_up = rule.judge(advance, constraints, clock)
+        clock.steps += 1
+        plan = clock.plan()
+        residuals, multipliers = report.summary(advance.stationarity, constraints.norms())
+        is_near = is_near_plan(V, plan, clock.V0 or 0.0)
+        return Snapshot(
+            step=clock.steps,
+            t=clock.t,
+            V=V,
+            plan=plan,
+            on_schedule=keeps_up and is_near and constraints.keep_up(plan / (clock.V0 or math.inf)),
+            residuals=residuals,
+            objective=advance.objective,
+            multipliers=multipliers,
+        )
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)

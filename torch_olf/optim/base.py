@@ -32,6 +32,7 @@ class LawOptimizer(torch.optim.Optimizer):
 
     #: The name under which checkpoints are written, which a user's subclass inherits.
     _kind: ClassVar[str]
+    _memory_type: ClassVar[type]
     #: What a copy takes over. The rest of ``__dict__`` is put there by schedulers and wrappers.
     _copied: ClassVar[tuple[str, ...]] = ("floor", "snapshot", "_clock")
     _memory: Any
@@ -84,7 +85,7 @@ class LawOptimizer(torch.optim.Optimizer):
         accepted: dict[str, Any] = {}
 
         def check(_: object, saved: dict[str, Any]) -> dict[str, Any]:
-            run, state = checkpoint.read(saved, self._kind, self.param_groups)
+            run, state = checkpoint.read(saved, self._kind, self._memory_type, self.param_groups)
             clock = copy.copy(self._clock)
             clock.restore(run.steps, run.V0)
             accepted.update(snapshot=run.snapshot, _clock=clock, _memory=run.memory)
@@ -112,8 +113,8 @@ class LawOptimizer(torch.optim.Optimizer):
         super().__setstate__({name: value for name, value in state.items() if name != "_ledger"})
         # A pickle has plain data. A copy has typed state, and load_state_dict passes none.
         if isinstance(saved := state.get("_memory"), Mapping):
-            warned = state["_warned"]
-            self._memory = checkpoint.read_memory(saved, self._kind, self.param_groups, warned)
+            groups, warned = self.param_groups, state["_warned"]
+            self._memory = checkpoint.read_memory(saved, self._memory_type, groups, warned)
             self._callbacks, self._warned = [], set(warned)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> LawOptimizer:

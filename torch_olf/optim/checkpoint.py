@@ -16,7 +16,6 @@ from torch_olf.monitor.snapshot import Snapshot
 from torch_olf.optim import schema
 from torch_olf.optim.groups import DEFAULTS, Group, check_group, is_game, parameters, precision_of
 from torch_olf.optim.minibatch import moments
-from torch_olf.optim.minibatch.step import MinibatchState
 from torch_olf.optim.schema import OPTIONAL, Count, Place, Positive, Size, must_be, record, shaped
 from torch_olf.optim.stepper.state import StepperState
 
@@ -68,7 +67,7 @@ def write(state_dict: dict[str, Any], run: SavedRun) -> None:
 
 
 def read(
-    state_dict: Mapping[str, Any], optimizer: str, groups: Sequence[Group]
+    state_dict: Mapping[str, Any], optimizer: str, memory: type, groups: Sequence[Group]
 ) -> tuple[SavedRun, dict[Tensor, Any]]:
     """Return the run and the parameters' states, if this kind of optimizer wrote them for them."""
     saved, root = state_dict.get(KEY), _root(groups)
@@ -95,7 +94,7 @@ def read(
             "Build the optimizer with the parameters and groups of the saved run."
         )
     root.at(KEY).at("V0").require(run.V0 is not None or not run.steps, None, "a number")
-    run.memory = read_memory(run.memory, optimizer, groups, run.warned)
+    run.memory = read_memory(run.memory, memory, groups, run.warned)
     saved_groups, place = state_dict["param_groups"], root.at("param_groups")
     _check_groups(saved_groups, place, optimizer, groups)
     ids = (i for group in saved_groups for i in group["params"])
@@ -113,9 +112,8 @@ def read(
     return run, found
 
 
-def read_memory(saved: Any, optimizer: str, groups: Sequence[Group], warned: list[str]) -> Any:
+def read_memory(saved: Any, kind: type, groups: Sequence[Group], warned: list[str]) -> Any:
     """Return the typed state of an optimizer, from a checkpoint or a pickle."""
-    kind = StepperState if optimizer == "OLF" else MinibatchState
     memory = schema.read(kind, saved, _root(groups).at(KEY).at("memory"))
     if kind is StepperState:  # Release 0.1.0 knew it by the warning alone.
         memory.termination.concave |= "concave" in warned

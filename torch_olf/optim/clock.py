@@ -1,7 +1,5 @@
 """A law's time and plan, one tick per step."""
 
-from __future__ import annotations
-
 import math
 from numbers import Real
 

@@ -1,7 +1,5 @@
 """Agreement between the ranks of a data-parallel run. Outside one, nothing here has an effect."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """The options of a parameter group that both optimizers take: its role and its bounds."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

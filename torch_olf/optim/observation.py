@@ -77,14 +77,8 @@ class Observation:
 
     def detach(self) -> Observation:
         """Return a copy without the graph, in at least single precision."""
-        return Observation(
-            {name: _kept(loss) for name, loss in self.losses.items()},
-            {
-                key: _kept_entries(c) if isinstance(c, Indexed) else _kept(c)
-                for key, c in self.constraints.items()
-            },
-            self.probes,
-        )
+        losses = {name: _kept(loss) for name, loss in self.losses.items()}
+        return Observation(losses, {k: _kept(c) for k, c in self.constraints.items()}, self.probes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,9 +137,9 @@ def parse(loss: Any, ineq: Any = None, eq: Any = None) -> Observation:
     return Observation(losses, constraints)
 
 
-def check_shapes(observation: Observation, known: Mapping[Key, Sequence[int]]) -> None:
+def check_shapes(found: Mapping[Key, Tensor | Indexed], known: Mapping[Key, Sequence[int]]) -> None:
     """Raise if a constraint's shape is not the one that it has in ``known``."""
-    for key, constraint in observation.constraints.items():
+    for key, constraint in found.items():
         shape = whole_shape(constraint)
         if tuple(known.get(key, shape)) != shape:
             raise ValueError(
@@ -259,12 +253,10 @@ def _require_real(value: Tensor, what: str) -> None:
         )
 
 
-def _kept(value: Tensor) -> Tensor:
+def _kept(value: Any) -> Any:
+    if isinstance(value, Indexed):
+        kept = copy.copy(value)  # Its positions have been checked, which costs a sync.
+        vars(kept).update(values=_kept(value.values), index=value.index.clone())
+        return kept
     # A copy, because loops divide the loss in place for accumulation.
     return value.detach().to(torch.promote_types(value.dtype, torch.float32), copy=True)
-
-
-def _kept_entries(entries: Indexed) -> Indexed:
-    kept = copy.copy(entries)  # Its positions have been checked, which costs a sync.
-    kept.__dict__.update(values=_kept(entries.values), index=entries.index.clone())
-    return kept

@@ -1,7 +1,5 @@
 """OLF: the paper's dynamics as a stepper, which lands on one level of the plan per step."""
 
-from __future__ import annotations
-
 import copy
 import math
 import warnings
@@ -22,11 +20,14 @@ from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, check_players, is_game
 from torch_olf.optim.interrupts import Interrupts
 from torch_olf.optim.stepper.closure import Closure
-from torch_olf.optim.stepper.constraints import ScaledConstraints
-from torch_olf.optim.stepper.merit import Merit, MeritPoint
-from torch_olf.optim.stepper.scalar_merits import AugmentedLagrangian, CustomMerit
+from torch_olf.optim.stepper.merit import (
+    AugmentedLagrangian,
+    CustomMerit,
+    Merit,
+    MeritPoint,
+    StationarityMerit,
+)
 from torch_olf.optim.stepper.state import StepperState
-from torch_olf.optim.stepper.stationarity import StationarityMerit
 from torch_olf.optim.stepper.termination import NoiseFloor, StepOutcome
 from torch_olf.optim.stepper.trust_region import TrustRegionLoop, next_level
 from torch_olf.problems.context import math_attention
@@ -52,7 +53,7 @@ class OLF(LawOptimizer):
         callback: One or several callables, given a ``Snapshot`` after each step.
     """
 
-    _kind = "OLF"
+    _kind, _memory_type = "OLF", StepperState
     _copied = (*LawOptimizer._copied, "feedback")
     _memory: StepperState
     #: The closure of the step that is running.
@@ -190,17 +191,14 @@ class OLF(LawOptimizer):
             raise _NotFinite("loss")
         if not (finite := call.constraints.isfinite()).all():
             raise _NotFinite(closure.describe_entry(int((~finite).nonzero()[0])))
-        constraints = ScaledConstraints(closure, call, state.dual)
-        if closure.graph is None or closure.graph.call is not call:
-            call = closure.run(call.x)
         merit: Merit
         if self.feedback.lyapunov is not None:
-            merit = CustomMerit(closure, state, constraints, self.feedback.lyapunov)
+            merit = CustomMerit(closure, state, call, self.feedback.lyapunov)
         elif self.floor is not None and not is_game(self.param_groups):
-            merit = AugmentedLagrangian(closure, state, constraints, self.floor)
+            merit = AugmentedLagrangian(closure, state, call, self.floor)
         else:
             level = math.inf if clock.V0 is None else clock.plan(1)
-            merit = StationarityMerit(closure, state, constraints, level)
+            merit = StationarityMerit(closure, state, call, level)
         if state.lyapunov not in (None, merit.name):
             raise ValueError(
                 f"This run's plan was made for V = {state.lyapunov}, and V is now {merit.name}. "

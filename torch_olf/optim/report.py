@@ -1,7 +1,5 @@
 """What both optimizers tell their user about the constraints."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """What the rule of a step is given and returns, and how it measures gradients."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -22,13 +20,7 @@ _SMALLEST_PLAIN_NORM = 1e-12
 
 @dataclass
 class Batch:
-    """All that one step works on.
-
-    Attributes:
-        slope_factor: The gradient of the mean loss as a multiple of ``.grad``, where that is known.
-        moving: The groups that have gradients, each with its parameters that have one.
-        notes: Warnings by topic, to be given once the step is whole.
-    """
+    """All that one step works on."""
 
     groups: list[Group]
     state: dict[Tensor, Any]
@@ -36,23 +28,23 @@ class Batch:
     floor: float
     direction: AdamDirection
     seen: Mean
+    #: The gradient of the mean loss as a multiple of ``.grad``, where that is known.
     slope_factor: Tensor | None
+    #: Warnings by topic, to be given once the step is whole.
     notes: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        #: The groups that have gradients, each with its parameters that have one.
         self.moving = [(group, found) for group in self.groups if (found := _moving(group))]
 
 
 class Advance(NamedTuple):
-    """What a rule measured and did. Without a loss, ``objective`` is NaN.
-
-    Attributes:
-        stationarity: The norm of the gradient; in a game, without its noise.
-        steps: How far each group was allowed to move, in Adam's units.
-    """
+    """What a rule measured and did. Without a loss, ``objective`` is NaN."""
 
     objective: Any
+    #: The norm of the gradient; in a game, without its noise.
     stationarity: float
+    #: How far each group was allowed to move, in Adam's units.
     steps: list[float]
 
 

@@ -5,8 +5,6 @@ moves the parameters are read by the next step. They only enter averages, which 
 much as they are.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from typing import Annotated, Any
@@ -79,14 +77,19 @@ class Descent:
             if loss < batch.floor:
                 batch.notes["floor"] = BELOW_FLOOR.format(loss=loss, floor=batch.floor)
         # While a constraint is behind, the loss's plan does not hold the step back.
-        hurry = constraints.behind()
-        if afresh:
+        hurry, tracker = constraints.behind(), self.tracker
+        if afresh:  # The slopes and the limit start anew. V and the clock go on.
             batch.state.clear()
-            self._start(rest[0] * slope_factor, rest[1], clock, hurry)
+            slope, weight_size = rest
+            tracker.start(slope * slope_factor, horizon(clock))
+            self.limit = StepLimit(self.limit.estimate)
+            self.limit.start(weight_size, None if hurry else tracker.reach(), clock)
         else:
-            self._learn(moments.Sums(*(value * self.unit for value in rest)), clock, hurry)
+            last, factor = moments.Sums(*(value * self.unit for value in rest)), self.slope_factor
+            tracker.add_slopes(last.slope * factor, last.batch_slope * factor)
+            self.limit.learn(last, None if hurry else tracker.reach(), clock)
 
-        limit, tracker, plan = self.limit, self.tracker, clock.plan(1)
+        limit, plan = self.limit, clock.plan(1)
         decay = limit.decay(clock)
         size = largest = limit.scale * decay
         guided = loss is not None and not hurry and tracker.reach() is not None
@@ -96,9 +99,10 @@ class Descent:
 
         if norm > _MOST_UNITS * self.unit:
             self.unit = norm
-        move = moments.Update(size, self.unit, limit.scale, limit.weigh(size * top), limit.estimate)
+        rate = limit.weigh(size * top)
+        move = moments.Update(batch.direction, size, self.unit, limit.scale, rate, limit.estimate)
         found = [
-            moments.advance(parameters, batch.state, group, move, batch.direction) * share
+            moments.advance(parameters, batch.state, group, move) * share
             for (group, parameters), share in zip(batch.moving, shares, strict=True)
         ]
         self.sums = found[0] if len(found) == 1 else gathered(found).sum(dim=0)
@@ -115,18 +119,6 @@ class Descent:
     def rms(self, state: dict[str, Any], group: Group) -> Tensor:
         """Return √v, by which a step divides the gradient of the parameter with this state."""
         return state["exp_avg_sq"].sqrt() * state["unit"]
-
-    def _start(self, slope: float, weight_size: float, clock: Clock, hurry: bool) -> None:
-        """Start the slopes and the limit anew. V and the clock go on."""
-        self.limit, self.tracker.slopes = StepLimit(self.limit.estimate), 0
-        self.tracker.add_slopes(slope, slope)
-        self.tracker.start(horizon(clock))
-        self.limit.start(weight_size, None if hurry else self.tracker.reach(), clock)
-
-    def _learn(self, sums: moments.Sums, clock: Clock, hurry: bool) -> None:
-        factor = self.slope_factor
-        self.tracker.add_slopes(sums.slope * factor, sums.batch_slope * factor)
-        self.limit.learn(sums, None if hurry else self.tracker.reach(), clock)
 
 
 def _has_grown(batch: Batch) -> bool:

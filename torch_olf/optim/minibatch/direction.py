@@ -1,13 +1,11 @@
 """Which way a step on one loss moves. How far is decided in ``step_size``, for any direction."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
 from torch_olf.optim.groups import Group
+
+Tensors = list[Tensor] | tuple[Tensor, ...]
 
 
 class AdamDirection:
@@ -21,13 +19,7 @@ class AdamDirection:
     entrywise = True
 
     def move(
-        self,
-        x: list[Tensor],
-        g: Sequence[Tensor],
-        m: list[Tensor],
-        P: Sequence[Tensor],
-        size: float,
-        group: Group,
+        self, x: Tensors, g: Tensors, m: Tensors, P: Tensors, size: float, group: Group
     ) -> None:
         """Subtract ``size`` times the direction from each tensor of ``x``, in place."""
-        torch._foreach_addcmul_(x, list(P), m, -size)
+        torch._foreach_addcmul_(x, P, m, -size)

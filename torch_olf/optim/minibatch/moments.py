@@ -4,8 +4,6 @@ A parameter's state holds its gradients divided by ``unit``, a norm that the gra
 So their squares cannot overflow, and Adam's eps follows the scale of the loss.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -39,8 +37,9 @@ class Sums(NamedTuple):
 
 
 class Update(NamedTuple):
-    """The numbers that one step applies to every parameter."""
+    """What one step applies to every parameter."""
 
+    direction: AdamDirection
     #: The step in Adam's units, before a group's "lr" multiplies it.
     size: float
     unit: float
@@ -64,39 +63,27 @@ class _Piece(NamedTuple):
     residue: Tensor | None
 
 
-def advance(
-    parameters: list[Tensor],
-    states: dict[Tensor, Any],
-    group: Group,
-    move: Update,
-    direction: AdamDirection,
-) -> Tensor:
+def advance(moving: list[Tensor], states: dict[Tensor, Any], group: Group, move: Update) -> Tensor:
     """Step some parameters of one group. Return their ``Sums``, in units of ``move.unit``."""
     alike: dict[tuple[Any, ...], list[_Piece]] = defaultdict(list)
-    for p in parameters:
+    for p in moving:
         state = states[p]
         if not state:
             state.update(_new_state(p, move.unit, move.estimate))
         _change_unit(state, move.unit)
         state["moved"] |= bool(group["lr"] > 0)
         rates = _rates(state, group["betas"], move.weight)
-        alike[p.device, p.dtype, rates] += _pieces(p, state, direction.entrywise)
+        alike[p.device, p.dtype, rates] += _pieces(p, state, move.direction.entrywise)
     sums = [
-        _advance(batch, rates, group, move, direction)
+        _advance(batch, rates, group, move)
         for (device, _, rates), pieces in alike.items()
         for batch in _batches(pieces, _entries(device))
     ]
     return gathered(sums).sum(dim=0)
 
 
-def _advance(
-    pieces: list[_Piece],
-    rates: tuple[float, float],
-    group: Group,
-    move: Update,
-    direction: AdamDirection,
-) -> Tensor:
-    x, raw, m, v, start, pull, residue = (list(column) for column in zip(*pieces, strict=True))
+def _advance(batch: list[_Piece], rates: tuple[float, ...], group: Group, move: Update) -> Tensor:
+    x, raw, m, v, start, pull, residue = (list(column) for column in zip(*batch, strict=True))
     narrow = residue[0] is not None
     # Half precision would round a small step away, so what it could not hold is carried along.
     exact = torch._foreach_add([t.float() for t in x], residue) if narrow else x
@@ -120,7 +107,7 @@ def _advance(
     size = move.size * group["lr"]
     if group["weight_decay"]:
         torch._foreach_mul_(exact, 1 - size * group["weight_decay"])
-    direction.move(list(exact), g, m, P, size, group)
+    move.direction.move(exact, g, m, P, size, group)
     if narrow:
         torch._foreach_copy_(x, exact)
         torch._foreach_copy_(residue, torch._foreach_sub(exact, x))

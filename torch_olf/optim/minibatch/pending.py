@@ -1,7 +1,5 @@
 """The observations that belong to the gradient which the next step will use."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -96,9 +94,8 @@ class PendingObservations:
                 raise ValueError(CUT_GRAPH)
             if not self._entries:
                 device = next(parameters(groups)).device
-                seen = parse(
-                    torch.tensor(float(returned), device=device) if is_number else returned
-                )
+                loss = torch.tensor(float(returned), device=device) if is_number else returned
+                seen = parse(loss)
                 check_players(groups, list(seen.losses))
                 self.add(seen, groups)
             if due:
@@ -114,9 +111,9 @@ class PendingObservations:
             return None
         factor = self._raw_norm / norm
         weights = [entry.weight for entry in self._entries if entry.weight is not None]
-        return (
-            factor / torch.stack(weights).sum(dtype=factor.dtype).to(factor) if weights else factor
-        )
+        if not weights:
+            return factor
+        return factor / torch.stack(weights).sum(dtype=factor.dtype).to(factor)
 
     def drop_differentiated(self) -> None:
         """Forget the observations whose gradients have been cleared."""

@@ -4,8 +4,6 @@ A minimiser's ``.grad`` is ∇(loss + penalty). A maximiser's is ∇(loss − pe
 gradient, as in torch.optim, and must still move down the penalty.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

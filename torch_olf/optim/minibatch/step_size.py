@@ -8,8 +8,6 @@ the weights, and rises to Prodigy's lower bound on the distance to a solution (M
 Defazio, 2024): Σw·gᵀ(x₀ − x) / |Σw·g|₁ over past gradients g.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -25,8 +23,6 @@ from torch_olf.optim.schema import (
 RATE = 0.1
 #: In a short run the share is larger, so that V lags by at most 1/WINDOWS of it; up to a point.
 WINDOWS, FASTEST_RATE = 50.0, 0.3
-#: V makes up this many shares of its distance from the plan per step. More would overshoot.
-GAIN = 1.0
 #: The true slope counts as at least this fraction of a batch's own, since noise can hide it.
 LEAST_SLOPE = 0.01
 #: A step is at most this many of Polyak's, (loss − floor)/slope, which on one batch is too timid.
@@ -78,9 +74,10 @@ class LossTracker:
     #: The number of losses at which the floor proves to be no floor, once V has reached it.
     release: Count | None = None
 
-    def start(self, steps: float) -> None:
-        """Fit the averaging to a run of this length."""
-        self.rate = min(max(RATE, WINDOWS / steps), FASTEST_RATE)
+    def start(self, slope: float, steps: float) -> None:
+        """Begin the slopes anew, and fit the averaging to a run of this length."""
+        self.rate, self.slopes = min(max(RATE, WINDOWS / steps), FASTEST_RATE), 0
+        self.add_slopes(slope, slope)
 
     def add_loss(self, loss: float, floor: float) -> None:
         """Average in a step's loss."""
@@ -118,7 +115,8 @@ class LossTracker:
             return math.inf
         root = math.sqrt(max(self.V, 0.0))
         wanted = 2 * root * max(root - math.sqrt(plan), 0.0) * self.gap
-        towards_plan = GAIN * self.rate * wanted / max(self.slope, LEAST_SLOPE * self.batch_slope)
+        # V makes up one batch's share of its distance from the plan. More would overshoot.
+        towards_plan = self.rate * wanted / max(self.slope, LEAST_SLOPE * self.batch_slope)
         # With the decay, steps that only stir noise die out towards the deadline.
         return min(towards_plan, decay * POLYAK_STEPS * root * root * self.gap / self.batch_slope)
 

@@ -1,7 +1,5 @@
 """A closure as a function: from parameters x and multipliers w to ∇ₓL and the constraints."""
 
-from __future__ import annotations
-
 import bisect
 import functools
 import itertools
@@ -22,19 +20,14 @@ from torch_olf.optim.stepper.variables import Role, Variables
 
 @dataclass(eq=False)
 class Call:
-    """One call of the closure. Its values are means over the observations and the ranks.
+    """One call of the closure. Its values are means over the observations and the ranks."""
 
-    Attributes:
-        x: The parameters, as rounded.
-        losses: Each player's loss.
-        constraints: All inequalities, then all equalities, flat.
-        gradient: Each role's gradient of its Lagrangian, once ``differentiate`` has run.
-        weights: The multipliers in that Lagrangian.
-    """
-
+    #: The parameters, as rounded.
     x: Tensor
     losses: dict[str | None, float]
+    #: All inequalities, then all equalities, flat.
     constraints: Tensor
+    #: Each role's gradient of its Lagrangian with these ``weights``, once it is differentiated.
     gradient: Tensor = field(init=False)
     weights: Tensor = field(init=False)
 
@@ -59,6 +52,7 @@ class Closure:
         shapes: The constraints of the first call, in their flat order.
         seen: Which of their entries were observed.
         custom: Whether the graph holds an ``autograd.Function``, which may be once differentiable.
+        has_products: Whether autograd gives second derivatives. Once it has failed, differences do.
         work: The calls and the products so far.
     """
 
@@ -71,7 +65,7 @@ class Closure:
         self.shapes: dict[Key, tuple[int, ...]] = {}
         self.seen = torch.zeros(0, dtype=torch.bool, device=self.variables.device)
         self.graph: Graph | None = None
-        self._twice, self.custom, self.work = True, False, 0
+        self.has_products, self.custom, self.work = True, False, 0
         self._observed: list[Observation] = []
         self._tokens: list[Tensor] = []
         self._own_backward = False
@@ -82,18 +76,17 @@ class Closure:
         return max(self.variables.precision, self.replay.precision)
 
     @property
-    def has_products(self) -> bool:
-        """Whether autograd gives second derivatives. Once it has failed, differences do."""
-        return self._twice
-
-    @property
     def accuracy(self) -> float:
         """The relative error of a second derivative."""
-        return self.precision if self._twice else math.sqrt(self.precision)
+        return self.precision if self.has_products else math.sqrt(self.precision)
 
     def use_differences(self) -> None:
         """Stop recording gradients for the rest of the step."""
-        self._twice = False
+        self.has_products = False
+
+    def has_graph(self, call: Call) -> bool:
+        """Return whether ``call`` is the latest."""
+        return self.graph is not None and self.graph.call is call
 
     def describe_entry(self, position: int) -> str:
         """Return the constraint that a position of the flat constraints belongs to."""
@@ -123,7 +116,8 @@ class Closure:
             if first:
                 self._learn(observed, returned)
             constraints = self._flat_constraints(observed)
-        self._observed, self._twice = [], self._twice and not self._own_backward
+        self._observed = []
+        self.has_products &= not self._own_backward
         *values, mean = distributed.average([t.detach() for t in (*losses.values(), constraints)])
         call = Call(x, dict(zip(losses, map(float, values), strict=True)), mean)
         self.graph = Graph(call, losses, constraints)
@@ -135,7 +129,7 @@ class Closure:
         assert graph is not None and graph.call is call
         everyone = list(range(len(variables.parameters)))
         roles = variables.roles if viewpoint is None else {viewpoint: everyone}
-        call.weights, graph.weights = weights, weights.detach().requires_grad_(self._twice)
+        call.weights, graph.weights = weights, weights.detach().requires_grad_(self.has_products)
         pieces: dict[int, Tensor | None] = {}
         try:
             with torch.enable_grad():
@@ -144,10 +138,10 @@ class Closure:
                     pieces.update(zip(members, found, strict=True))
                 graph.gradient = variables.flatten([pieces[i] for i in everyone])
         except RuntimeError:
-            if not self._twice:
+            if not self.has_products:
                 raise
             # Some operations refuse even to record their backward pass. A real fault recurs.
-            self._twice = False
+            self.use_differences()
             call.gradient = self.evaluate(call.x, weights, viewpoint).gradient
             return call
         (call.gradient,) = distributed.average([graph.gradient.detach()])
@@ -183,12 +177,12 @@ class Closure:
                 total = total + graph.weights.dot(graph.constraints)
             if not total.requires_grad:
                 return [None] * len(members)
-            if self._twice or not self.custom:
+            if self.has_products or not self.custom:
                 return torch.autograd.grad(
                     total,
                     parameters,
-                    retain_graph=keep or self._twice,
-                    create_graph=self._twice,
+                    retain_graph=keep or self.has_products,
+                    create_graph=self.has_products,
                     allow_unused=True,
                 )
             # Reentrant checkpoints allow no other way.
@@ -254,7 +248,7 @@ class Closure:
         if not parts:
             return like
         for seen in observed:
-            observation.check_shapes(seen, self.shapes)
+            observation.check_shapes(seen.constraints, self.shapes)
         totals, counts = zip(*(observation.tally(parts[k], like) for k in self.shapes), strict=True)
         (count,) = distributed.average([torch.cat([c.flatten() for c in counts])])
         self.seen = count > 0

@@ -1,17 +1,16 @@
 """A step's constraints: their multipliers between steps, their scales, and their residuals."""
 
-from __future__ import annotations
-
 import math
 
 import torch
 from torch import Tensor
 
+from torch_olf.checks.neighbourhood import scatter
 from torch_olf.linear import rowwise as rw
 from torch_olf.optim import report
-from torch_olf.optim.observation import Key, Observation, check_shapes
+from torch_olf.optim.observation import Key, check_shapes
 from torch_olf.optim.stepper.closure import Call, Closure
-from torch_olf.optim.stepper.jacobian import generic, linearise
+from torch_olf.optim.stepper.jacobian import linearise
 from torch_olf.optim.stepper.state import DualState
 
 #: Slopes in this range are of unit scale, and keep the paper's S. Others are divided out.
@@ -39,10 +38,7 @@ class ScaledConstraints:
         self.inequalities = sum(size for key, size in sizes if key[0] == "ineq")
         self.size, self._empty = len(call.constraints), call.constraints[:0]
         known = state.multipliers
-        check_shapes(
-            Observation({}, {**self.named(call.constraints)}),
-            {key: value.shape for key, value in known.items()},
-        )
+        check_shapes(self.named(call.constraints), {key: known[key].shape for key in known})
         bounded = closure.variables.box is not None
         if any(key not in known for key in closure.shapes) or (bounded and not state.scale):
             self._calibrate(call)
@@ -93,9 +89,8 @@ class ScaledConstraints:
             norms += map(rw.length, report.errors(key[0], values.flatten(), own))
             norms.append(own[0] if len(own) == 1 else rw.length(own))
         stationarity, *rest = torch.stack(norms).tolist()
-        return report.summary(
-            stationarity, {k: rest[3 * i : 3 * i + 3] for i, k in enumerate(named)}
-        )
+        found = {key: rest[3 * i : 3 * i + 3] for i, key in enumerate(named)}
+        return report.summary(stationarity, found)
 
     def _flat(self, pieces: list[Tensor]) -> Tensor:
         return torch.cat([self._empty, *(piece.flatten().to(self._empty) for piece in pieces)])
@@ -105,7 +100,7 @@ class ScaledConstraints:
         closure, x, state = self._closure, call.x, self._state
         call = closure.evaluate(x, torch.zeros_like(call.constraints))
         jacobian = linearise(closure, call)
-        directions = (torch.cat([generic(x, seed), call.weights]) for seed in range(PROBES))
+        directions = (torch.cat([v, call.weights]) for v in scatter(PROBES, x, 1.5))
         responses = torch.stack([jacobian.jvp(v) for v in directions])
         bends, slopes = responses.abs().amax(0).split([len(x), self.size])
         reach = max(1.0, rw.largest(x))

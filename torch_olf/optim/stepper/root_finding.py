@@ -1,7 +1,5 @@
 """A search along one accepted step for the point at which V meets its level."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """Trust-region subproblems: on the whole state if it is small, else on a Krylov basis."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -49,18 +47,15 @@ DOUBLINGS = 40
 
 @dataclass(frozen=True, eq=False)
 class Subproblem:
-    """A quadratic model in the coordinates of ``directions``, which are orthonormal rows.
-
-    Attributes:
-        projected: Returns the linearisation in those coordinates.
-        space: The basis of a Krylov model of ½|S|², which later points may use again.
-        fresh: Whether all products were taken at this point.
-    """
+    """A quadratic model in the coordinates of ``directions``, which are orthonormal rows."""
 
     quadratic: Quadratic
     directions: Tensor
+    #: Returns the linearisation in those coordinates.
     projected: Callable[[], Tensor]
+    #: The basis of a Krylov model of ½|S|², which later points may use again.
     space: Subspace | None = None
+    #: Whether all products were taken at this point.
     fresh: bool = True
 
     def step(self, feedback: Feedback, point: MeritPoint, drop: float, radius: float) -> Step:
@@ -111,6 +106,7 @@ class SubproblemBuilder:
         # HGD's direction is in every new basis. The other two need the solve itself.
         self._deep = feedback.inverts or (fine and feedback.leads)
         self._dense = size <= DENSE_SIZE
+        self._room = min(max(BASIS_ENTRIES // size, BASIS_RANGE[0]), BASIS_RANGE[1], size)
         self.careful = merit.box is None or not merit.squares
         if merit.state.krylov is None or merit.state.krylov.size != size:
             merit.state.krylov = KrylovState(size)
@@ -118,22 +114,11 @@ class SubproblemBuilder:
 
     def build(self, point: MeritPoint, drop: float, radius: float) -> Subproblem:
         """Return a model that can lower the merit by ``drop``, or is as good as work allows."""
-        merit, kept = self._merit, self._kept
-        linear, free = merit.jacobian(point), self._free(point)
+        linear, free = self._merit.jacobian(point), self._free(point)
         if self._dense:
-            return _dense_model(linear.dense(), point.vector, free, merit.squares)
-        if not merit.squares:
-            return _hessian_model(linear, point.vector, free, drop, radius, kept.earlier)
-        if free is not None and (kept.free is None or not free.equal(kept.free)):
-            kept.basis, kept.free = None, free
-        room, ratio = _room_for(len(point.z)), 1 - drop / point.V
-        if self._reuse and kept.basis is not None:
-            space = Subspace.resumed(kept.basis, room)
-        else:
-            space = Subspace(point.z, room)
-        kept.basis = None
-        share = DEEPEST if self._deep else max(ratio * max(ratio, MARGIN), DEEPEST)
-        return _residual_model(linear, point, free, share, radius, space)
+            return _dense_model(linear.dense(), point.vector, free, self._merit.squares)
+        on_basis = self._residual_model if self._merit.squares else self._hessian_model
+        return on_basis(linear, point, free, drop, radius)
 
     def learn(
         self, model: Subproblem, point: MeritPoint, trial: MeritPoint, change: Tensor
@@ -169,10 +154,89 @@ class SubproblemBuilder:
         pressed = ((z - lower <= small) & (slope > 0)) | ((upper - z <= small) & (slope < 0))
         return ~pressed & (lower < upper)
 
+    def _hessian_model(
+        self, linear: LinearMap, point: MeritPoint, free: Tensor | None, drop: float, radius: float
+    ) -> Subproblem:
+        """Return the model on a Lanczos basis that holds the damped step, and on earlier steps."""
 
-def _room_for(size: int) -> int:
-    """Return the longest basis for a state of this size."""
-    return min(max(BASIS_ENTRIES // size, BASIS_RANGE[0]), BASIS_RANGE[1], size)
+        def apply(v: Tensor) -> Tensor:
+            return _masked(linear.jvp(v), free)
+
+        def quadratic() -> Quadratic:
+            return Quadratic.of_hessian(basis.matrix, basis.directions @ g)
+
+        g, test = point.vector, 2.0
+        basis = Lanczos(g, self._room + len(self._kept.earlier))
+        _, direction, slope = orthogonalise(basis.directions, _masked(g, free))
+        if not slope:  # At a stationary point, only curvature can show a way down.
+            _, direction, _ = orthogonalise(basis.directions, _masked(probe(g), free))
+        while basis.size < self._room:
+            direction, coupling = basis.add(direction, apply)
+            if not coupling:
+                break
+            if slope and basis.size >= test:
+                test = basis.size * TEST_EVERY
+                if coupling * abs(quadratic().damped(drop, radius).change[-1]) <= FORCING * slope:
+                    break
+        for v in self._kept.earlier:
+            _, direction, rest = orthogonalise(basis.directions, _masked(v, free))
+            if rest:
+                basis.add(direction, apply)
+        return Subproblem(quadratic(), basis.directions, lambda: basis.matrix)
+
+    def _residual_model(
+        self, linear: LinearMap, point: MeritPoint, free: Tensor | None, drop: float, radius: float
+    ) -> Subproblem:
+        """Return the model on a basis that is grown until it can lower V by ``drop``, and more.
+
+        The new directions are residuals, as in GCR, which does not square the condition number.
+        Where those stagnate, as on a bilinear game, they are gradients, as in LSQR. An empty space
+        begins with ∇V, so that its short steps are those of HGD.
+        """
+
+        def quadratic() -> Quadratic:
+            return Quadratic.of_residual(space.matrix, space.images @ point.vector)
+
+        space, ratio = self._space(point, free), 1 - drop / point.V
+        share = DEEPEST if self._deep else max(ratio * max(ratio, MARGIN), DEEPEST)
+        residual = point.vector / math.sqrt(2 * point.V)
+        residual = residual - space.images @ residual @ space.images
+        fresh, left, test = not space.size, rw.dot(residual, residual), space.size + 4.0
+        # The share of the squared residual that each kind left, per product, when it was last used.
+        rates = {"gradient": 0.0 if fresh else STAGNATION, "residual": 0.0}
+        while (
+            space.size < space.room
+            and (left > share or space.size < 2)
+            and min(rates.values()) <= 1
+        ):
+            kind = min(rates, key=rates.__getitem__)
+            v = linear.vjp(residual) if kind == "gradient" else residual
+            if not space.add(_masked(v, free), linear.jvp):
+                rates[kind] = math.inf
+                continue
+            image = space.images[-1]
+            residual = residual.add(image, alpha=-rw.dot(image, residual))
+            before, left = left, rw.dot(residual, residual)
+            rates = {other: min(rate, 1.0) for other, rate in rates.items()}
+            rates[kind] = left / before if left < before else 1.0
+            if kind == "gradient":
+                rates[kind] = math.sqrt(rates[kind]) if space.size > 1 else STAGNATION
+            if space.size >= test and radius < math.inf:
+                test = space.size * TEST_EVERY
+                step = quadratic().newton(point.V * (1 - share))
+                if step is not None and step.change.norm() > 2 * radius:
+                    break
+        return Subproblem(quadratic(), space.directions, space.projected, space, fresh)
+
+    def _space(self, point: MeritPoint, free: Tensor | None) -> Subspace:
+        """Take the kept basis if it moves the same entries, and otherwise begin a new one."""
+        kept = self._kept
+        basis, kept.basis = kept.basis, None
+        if free is not None and (kept.free is None or not free.equal(kept.free)):
+            basis, kept.free = None, free
+        if self._reuse and basis is not None:
+            return Subspace.resumed(basis, self._room)
+        return Subspace(point.z, self._room)
 
 
 def _dense_model(matrix: Tensor, vector: Tensor, free: Tensor | None, squares: bool) -> Subproblem:
@@ -184,86 +248,6 @@ def _dense_model(matrix: Tensor, vector: Tensor, free: Tensor | None, squares: b
     if squares:
         return Subproblem(Quadratic.of_residual(matrix, vector), directions, lambda: block)
     return Subproblem(Quadratic.of_hessian(block, directions @ vector), directions, lambda: block)
-
-
-def _hessian_model(
-    linear: LinearMap,
-    g: Tensor,
-    free: Tensor | None,
-    drop: float,
-    radius: float,
-    also: list[Tensor],
-) -> Subproblem:
-    """Return the model on a Lanczos basis that holds the damped step, and on further vectors."""
-
-    def apply(v: Tensor) -> Tensor:
-        return _masked(linear.jvp(v), free)
-
-    def quadratic() -> Quadratic:
-        return Quadratic.of_hessian(basis.matrix, basis.directions @ g)
-
-    room, test = _room_for(len(g)), 2.0
-    basis = Lanczos(g, room + len(also))
-    _, direction, slope = orthogonalise(basis.directions, _masked(g, free))
-    if not slope:  # At a stationary point, only curvature can show a way down.
-        _, direction, _ = orthogonalise(basis.directions, _masked(probe(g), free))
-    while basis.size < room:
-        direction, coupling = basis.add(direction, apply)
-        if not coupling:
-            break
-        if slope and basis.size >= test:
-            test = basis.size * TEST_EVERY
-            if coupling * abs(quadratic().damped(drop, radius).change[-1]) <= FORCING * slope:
-                break
-    for v in also:
-        _, direction, rest = orthogonalise(basis.directions, _masked(v, free))
-        if rest:
-            basis.add(direction, apply)
-    return Subproblem(quadratic(), basis.directions, lambda: basis.matrix)
-
-
-def _residual_model(
-    linear: LinearMap,
-    point: MeritPoint,
-    free: Tensor | None,
-    share: float,
-    radius: float,
-    space: Subspace,
-) -> Subproblem:
-    """Return the model on ``space``, grown until it can bring V down to this ``share``.
-
-    The new directions are residuals, as in GCR, which does not square the condition number.
-    Where those stagnate, as on a bilinear game, they are gradients, as in LSQR. An empty space
-    begins with ∇V, so that its short steps are those of HGD.
-    """
-
-    def quadratic() -> Quadratic:
-        return Quadratic.of_residual(space.matrix, space.images @ point.vector)
-
-    residual = point.vector / math.sqrt(2 * point.V)
-    residual = residual - space.images @ residual @ space.images
-    fresh, left, test = not space.size, rw.dot(residual, residual), space.size + 4.0
-    # The share of the squared residual that each kind left, per product, when it was last used.
-    rates = {"gradient": 0.0 if fresh else STAGNATION, "residual": 0.0}
-    while space.size < space.room and (left > share or space.size < 2) and min(rates.values()) <= 1:
-        kind = min(rates, key=rates.__getitem__)
-        v = linear.vjp(residual) if kind == "gradient" else residual
-        if not space.add(_masked(v, free), linear.jvp):
-            rates[kind] = math.inf
-            continue
-        image = space.images[-1]
-        residual = residual.add(image, alpha=-rw.dot(image, residual))
-        before, left = left, rw.dot(residual, residual)
-        rates = {other: min(rate, 1.0) for other, rate in rates.items()}
-        rates[kind] = left / before if left < before else 1.0
-        if kind == "gradient":
-            rates[kind] = math.sqrt(rates[kind]) if space.size > 1 else STAGNATION
-        if space.size >= test and radius < math.inf:
-            test = space.size * TEST_EVERY
-            step = quadratic().newton(point.V * (1 - share))
-            if step is not None and step.change.norm() > 2 * radius:
-                break
-    return Subproblem(quadratic(), space.directions, space.projected, space, fresh)
 
 
 def _masked(v: Tensor, free: Tensor | None) -> Tensor:

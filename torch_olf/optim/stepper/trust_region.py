@@ -1,7 +1,5 @@
 """The trust-region loop of one step, which ends where V equals the plan's next level."""
 
-from __future__ import annotations
-
 import math
 
 from torch import Tensor
@@ -66,12 +64,7 @@ class TrustRegionLoop:
     """
 
     def __init__(
-        self,
-        merit: Merit,
-        feedback: Feedback,
-        floor: NoiseFloor,
-        start: MeritPoint,
-        level: float,
+        self, merit: Merit, feedback: Feedback, floor: NoiseFloor, start: MeritPoint, level: float
     ) -> None:
         self._merit, self._floor, self._start, self._level = merit, floor, start, level
         self._feedback = feedback if merit.squares else feedback.on_loss()

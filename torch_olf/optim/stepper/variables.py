@@ -1,7 +1,5 @@
 """An optimizer's trainable parameters as one flat vector, with their players and bounds."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple

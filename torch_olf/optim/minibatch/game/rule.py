@@ -162,9 +162,8 @@ class GroupDirection:
             torch._foreach_add_(self.z, self.offset, alpha=-pull)
         if self.group["weight_decay"]:
             torch._foreach_mul_(self.z, 1 - step * self.group["weight_decay"])
-        torch._foreach_add_(
-            self.z, list(direction), alpha=step if self.group["maximize"] else -step
-        )
+        sign = 1 if self.group["maximize"] else -1
+        torch._foreach_add_(self.z, list(direction), alpha=sign * step)
         for p, z, own in zip(self.parameters, self.z, self.own, strict=True):
             if z is not p:
                 # Half precision would lose the small steps.
@@ -198,14 +197,8 @@ class GroupDirection:
         origin = z.clone()
         if self.group["bounds"] is not None:
             origin.clamp_(*limits(self.group, origin))
-        zeros = {name: torch.zeros_like(z) for name in ("power", "drift")}
-        return {
-            "origin": origin,
-            "anchor": origin.clone(),
-            "gradient": g.clone(),
-            "mass": 0.0,
-            **zeros,
-        }
+        copies = {"origin": origin, "anchor": origin.clone(), "gradient": g.clone()}
+        return {**copies, "mass": 0.0, "power": torch.zeros_like(z), "drift": torch.zeros_like(z)}
 
 
 def _wide(tensor: Tensor) -> Tensor:

@@ -63,15 +63,7 @@ AVERAGING = 0.05
 
 
 class Motion(NamedTuple):
-    """Sums of squares over one player's parameters, and their number.
-
-    Attributes:
-        gradient: Of g.
-        change: Of Δg.
-        distance: Of z − z₀.
-        offset: Of z − z̄.
-        drift: Of the running average of z − z̄.
-    """
+    """A player's sums of squares of g, Δg, z − z₀, z − z̄ and its average, and its entry count."""
 
     gradient: float
     change: float
@@ -82,24 +74,21 @@ class Motion(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """What the law asks of all the players in one step.
+    """What the law asks of all the players in one step."""
 
-    Attributes:
-        throttle: 1 unless V is ahead of the plan. The other rates are already multiplied by it.
-        landing: The step's fall towards the deadline.
-        calm: What is left of the step of a player that only circles, if there is no deadline.
-        n: The count of steps in the estimate of the step.
-        follow: The share of the way to the parameters that the anchor moves.
-        opening: The pull that every player gets early in the run.
-        settle: The pull that ends a cycle on its anchor, where the noise has been averaged out.
-    """
-
+    #: 1 unless V is ahead of the plan. The other rates are already multiplied by it.
     throttle: float
+    #: The step's fall towards the deadline.
     landing: float
+    #: What is left of the step of a player that only circles, if there is no deadline.
     calm: float
+    #: The count of steps in the estimate of the step.
     n: float
+    #: The share of the way to the parameters that the anchor moves.
     follow: float
+    #: The pull that every player gets early in the run.
     opening: float
+    #: The pull that ends a cycle on its anchor, where the noise has been averaged out.
     settle: float
 
 
@@ -164,11 +153,9 @@ def rates(clock: Clock, throttle: float, played: float) -> Rates:
         due = float(clock.bound.time_to(clock.V0 or 0.0, 1e-4 * (clock.V0 or 0.0))) / clock.dt
         landing, settle, calm = 1.0, 0.0, 1 / (1 + (clock.steps / max(due, FEWEST_STEPS)) ** 3)
     elif left > 0:
+        landing = min(left / (LANDING * horizon), 1.0)
         # A prescribed-time law's own gain, which is switched on in the last part of the run.
-        landing, settle = (
-            min(left / (LANDING * horizon), 1.0),
-            10 / left * (1 - left / horizon) ** 8,
-        )
+        settle = 10 / left * (1 - left / horizon) ** 8
     else:
         landing, settle = AFTERWARDS, math.inf
     follow = min(ANCHOR / max(played, 1.0), FASTEST_FOLLOW)

@@ -41,22 +41,19 @@ LAST_PATIENCE_STEPS = 30
 
 
 class ConstraintState(NamedTuple):
-    """One constraint after a step. All but ``multiplier`` are norms over its entries.
+    """One constraint after a step. All but ``multiplier`` are norms over its entries."""
 
-    Attributes:
-        violation: Of the running average of its values.
-        residual: Its block of S, in which a multiplier on a slack inequality counts too.
-        multiplier: λ, or its norm if there are several.
-        V: The squared violation, as a share of the largest value so far.
-        behind: Whether a real violation is above what the plan allows.
-        hopeless: Whether that has stayed so for long, against a growing multiplier.
-    """
-
+    #: Of the running average of its values.
     violation: Size = 0.0
+    #: Its block of S, in which a multiplier on a slack inequality counts too.
     residual: Size = 0.0
+    #: λ, or its norm if there are several.
     multiplier: float = 0.0
+    #: The squared violation, as a share of the largest value so far.
     V: Size = 0.0
+    #: Whether a real violation is above what the plan allows.
     behind: bool = False
+    #: Whether that has stayed so for long, against a growing multiplier.
     hopeless: bool = False
 
 
@@ -71,14 +68,12 @@ class Stall:
 
 @dataclass
 class ConstraintHistory:
-    """A constraint's largest average, the variance of its values, and how long it has stalled.
-
-    ``level`` is the largest average less its error, which a spike does not raise.
-    """
+    """A constraint's largest average, the variance of its values, and how long it has stalled."""
 
     scale: Size = 0.0
     variance: Size = 0.0
     stall: Stall | None = None
+    #: The largest average less its error, which a spike does not raise.
     level: Annotated[Size | None, OPTIONAL] = None
 
     def advance(self, norms: list[float], tick: Tick, last: bool) -> ConstraintState:
@@ -95,9 +90,8 @@ class ConstraintHistory:
             stall = Stall(tick.step, violation, abs(multiplier))
         self.stall = stall if behind else None
         patience = max(PATIENCE * tick.step, LAST_PATIENCE_STEPS if last else PATIENCE_STEPS)
-        hopeless = (
-            tick.step - stall.step > patience and abs(multiplier) >= GROWTH * stall.multiplier
-        )
+        in_vain = abs(multiplier) >= GROWTH * stall.multiplier
+        hopeless = in_vain and tick.step - stall.step > patience
         share = violation / self.scale if self.scale else 0.0
         return ConstraintState(violation, residual, multiplier, share * share, behind, hopeless)
 
@@ -161,9 +155,8 @@ class Constraint:
             gains.noisy.lerp_(noisy, tick.rate)
         average, value = multiplier.average, multiplier.value
         vectors = [*report.errors(multiplier.kind, average, value), value, average, change]
-        found = list(
-            torch._foreach_norm(vectors, 2, torch.float64 if len(value) <= WIDE_ENTRIES else None)
-        )
+        dtype = torch.float64 if len(value) <= WIDE_ENTRIES else None
+        found = list(torch._foreach_norm(vectors, 2, dtype))
         if len(value) == 1:
             found[2] = value[0].double()
         return torch.stack(found)

@@ -1,7 +1,5 @@
 """All the constraints of a run: their term in the Lagrangian, and their update after a step."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -38,6 +36,9 @@ LEAST_PULL = 0.05
 STEP_MEMORY = 0.9999
 #: While the step still rises by this factor, a violation says little about λ, which would wind up.
 RISING, RISING_PACE = 1.05, 0.2
+#: Every step has a probe at first, while slopes change fast, then ever fewer: one in ``INTERVAL``
+#: from step ``INTERVAL * WARM_UP`` on.
+WARM_UP, INTERVAL = 20, 10
 
 UNMET = (
     "{name} is not being met: its violation has stayed near {state.violation:.3g} while its "
@@ -60,35 +61,30 @@ class ObjectivePull:
         if math.isfinite(pull):
             earlier = self.pull or pull
             self.pull = earlier + gains.REFRESH * (pull - earlier)
-            self.peak = max(self.peak, self.pull) or gains.SEED
+            self.peak = max(self.peak, self.pull) or 1.0
 
 
 @dataclass
 class Controller:
-    """The constraints and what they share. Only ``update`` changes any of it.
-
-    Attributes:
-        step: The parameters' usual step.
-        first: The constraints' V after the first step.
-        allowance: As in the next step's ``Tick``, and so is ``rate`` once the law is ``bound``.
-    """
+    """The constraints and what they share. Only ``update`` changes any of it."""
 
     each: dict[Key, Constraint] = field(default_factory=dict)
     objective: ObjectivePull = field(default_factory=ObjectivePull)
+    #: The parameters' usual step.
     step: Size = 0.0
+    #: The constraints' V after the first step.
     first: Size = 0.0
+    #: As in the next step's ``Tick``, and so is ``rate`` once the law is ``bound``.
     allowance: Size = 1.0
     rate: Size = SLOWEST
     bound: bool = False
 
     def check(self, seen: Observation, pending: Iterable[Observation]) -> None:
         """Raise if a constraint has changed its shape, or is new and has no graph."""
-        known: dict[Key, Sequence[int]]
-        known = {
-            key: self.each[key].multiplier.shape for key in seen.constraints if key in self.each
-        }
+        known: dict[Key, Sequence[int]] = {}
         for key, constraint in seen.constraints.items():
-            if key in known:
+            if key in self.each:
+                known[key] = self.each[key].multiplier.shape
                 continue
             earlier = next((o.constraints[key] for o in pending if key in o.constraints), None)
             values = observation.values_of(constraint)
@@ -99,7 +95,7 @@ class Controller:
                     f"{describe(key)} does not require grad, so its graph is cut. Compute it from "
                     "the parameters, without .detach(), and with a smooth stand-in for any count."
                 )
-        observation.check_shapes(seen, known)
+        observation.check_shapes(seen.constraints, known)
 
     def multipliers(self) -> dict[Key, Tensor]:
         """Return λ, in the constraints' shapes."""
@@ -147,11 +143,11 @@ class Controller:
         """If a probe is due, add to ``seen`` the gradient that has waited longest for one."""
         waiting: list[tuple[int, Target]] = [(self.objective.probed, None)]
         for key in sorted(seen.constraints.keys() & self.each.keys(), key=describe):
-            waiting += [
-                (step, (key, part)) for part, step in enumerate(self.each[key].gains.probed)
-            ]
+            probed = self.each[key].gains.probed
+            waiting += [(step, (key, part)) for part, step in enumerate(probed)]
         oldest, target = min(waiting, key=lambda item: item[0])
-        if oldest >= 0 and not gains.probe_is_due(clock.steps, max(step for step, _ in waiting)):
+        latest = max(step for step, _ in waiting)
+        if oldest >= 0 and clock.steps - latest < min(clock.steps // WARM_UP, INTERVAL):
             return
         if target is None:
             owed = routing.shares(groups, seen.losses)
@@ -180,10 +176,8 @@ class Controller:
             own, (entries, values) = self.each[key], observed[key]
             own.gains.probed[part] = tick.step
             if length := float(own.direction(part, entries, values, tick).norm()):
-                coverage = len(values) / len(own.multiplier.value)
-                own.gains.learn(
-                    part, gains.measure_slope(batch, steps, rms, found, length), coverage
-                )
+                slope = gains.measure_slope(batch, steps, rms, found, length)
+                own.gains.learn(part, slope, len(values) / len(own.multiplier.value))
         drive = self._drive(max(steps), batch)
         rows = [self.each[key].advance(*found, drive, tick) for key, found in observed.items()]
         last = clock.t < clock.deadline <= clock.t + clock.dt

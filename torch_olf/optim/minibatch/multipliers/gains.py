@@ -53,15 +53,9 @@ LEAD = 0.5
 #: It does not once |Δc| is this share of |c|. Pure noise gives 1.4.
 ROUGH = 0.67
 
-#: Every step has a probe at first, while slopes change fast, then ever fewer: one in ``INTERVAL``
-#: from step ``INTERVAL * WARM_UP`` on.
-WARM_UP = 20
-INTERVAL = 10
 #: The weight of what does not act at present: inactive entries, and parameters held by a bound.
 #: It is not zero, so that there is a measurement when nothing acts yet.
 IDLE = 1e-3
-#: The size of gradient that is assumed where there has been none at all.
-SEED = 1.0
 _GOLDEN = 0.6180339887
 
 #: Gives √v, by which a step divides a parameter's gradient, from its state and its group.
@@ -82,22 +76,19 @@ class Slope(NamedTuple):
 
 
 class Drive(NamedTuple):
-    """How the parameters are moving.
+    """How the parameters are moving."""
 
-    Attributes:
-        step: Their step, over the share of the excess that a step may correct.
-        pace: Their step as a share of its usual size. Multipliers settle as it falls.
-        pull: The size of the objective's gradient.
-        due: The share of a first violation that the plan has removed by now.
-        lag: The steps by which momentum delays their answer.
-        horizon: The length of the run in steps, as far as it is known.
-    """
-
+    #: Their step, over the share of the excess that a step may correct.
     step: float
+    #: Their step as a share of its usual size. Multipliers settle as it falls.
     pace: float
+    #: The size of the objective's gradient.
     pull: float
+    #: The share of a first violation that the plan has removed by now.
     due: float
+    #: The steps by which momentum delays their answer.
     lag: float
+    #: The length of the run in steps, as far as it is known.
     horizon: float
 
 
@@ -167,11 +158,6 @@ def _inverse(tensor: Tensor) -> Tensor:
     return tensor.reciprocal_().nan_to_num_(0.0, 0.0)
 
 
-def probe_is_due(step: int, latest: int) -> bool:
-    """Return whether a step has a probe, if the latest was at step ``latest``."""
-    return step - latest >= min(step // WARM_UP, INTERVAL)
-
-
 def probe_direction(entries: Tensor | None, excess: Tensor, active: Tensor) -> Tensor:
     """Return the mix of entries to differentiate: that in which the multipliers are moving."""
     if entries is None:
@@ -212,7 +198,7 @@ def measure_slope(
         total = G.sum()
         rows.append(torch.stack([whole, G.square().sum(), total * share, (G * scale).sum(), total]))
     whole, square, reach, against, total = gathered(rows).sum(0).tolist()
-    against = against or SEED * total
+    against = against or total  # Where there has been no gradient at all, assume one of size 1.
     return Slope(whole / length**2, square / length**2, reach / length, against / length)
 
 

@@ -5,8 +5,6 @@ constraint's weight in the Lagrangian is λ + K·e, and each step adds ω·K·e 
 both are cut off at zero. ω is the rate of decay that the law asks for, and K comes from ``gains``.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
@@ -31,16 +29,13 @@ LARGEST = 1e30
 
 
 class Tick(NamedTuple):
-    """What the law asks of one step.
+    """What the law asks of one step."""
 
-    Attributes:
-        step: Steps taken before this one.
-        allowance: √(plan/V₀), the share of its first violation that a constraint may still have.
-        rate: ω, per step.
-    """
-
+    #: Steps taken before this one.
     step: int
+    #: √(plan/V₀), the share of its first violation that a constraint may still have.
     allowance: float
+    #: ω, per step.
     rate: float
 
     @property

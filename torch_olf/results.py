@@ -1,7 +1,5 @@
 """What a run returns: its status, its multipliers and its end point."""
 
-from __future__ import annotations
-
 import enum
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -66,18 +64,22 @@ class Result:
         return self.status == Status.CONVERGED
 
     def __repr__(self) -> str:
+        lines = [f"status: {describe(self.status)}"]
         if isinstance(self.status, Tensor):
-            counts = enumerate(self.status.bincount().tolist())
-            status = ", ".join(f"{n} {Status(code).name}" for code, n in counts if n)
-            lines = [
-                f"status: {status}",
-                f"steps: {int(self.steps.min())} to {int(self.steps.max())}",
-            ]
+            lines.append(f"steps: {int(self.steps.min())} to {int(self.steps.max())}")
         else:
-            lines = [f"status: {Status(self.status).name}", f"message: {self.message}"]
+            lines.append(f"message: {self.message}")
         lines += [f"objective: {brief(self.objective)}"] * (self.objective is not None)
         lines += [f"x: {_sketch(self.x)}"] + [f"y: {_sketch(self.y)}"] * (self.y is not None)
         return "\n  ".join(["Result", *lines, f"residuals: {brief(self.residuals)}"])
+
+
+def describe(status: Status | Tensor) -> str:
+    """Return a status by name, or how many rows of a batch have each."""
+    if not isinstance(status, Tensor):
+        return Status(status).name
+    counts = enumerate(status.bincount().tolist())
+    return ", ".join(f"{n} {Status(code).name}" for code, n in counts if n)
 
 
 def _sketch(value: Any) -> str:

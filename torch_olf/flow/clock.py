@@ -3,8 +3,6 @@
 A clock's *reading* rises along the orbit, and each time has its reading.
 """
 
-from __future__ import annotations
-
 import math
 
 import torch

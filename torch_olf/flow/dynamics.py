@@ -1,7 +1,5 @@
 """A problem under a feedback: V, its gradient, and the direction of motion."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -52,20 +50,13 @@ class Dynamics:
         square = problem.kkt != "exact" or not problem.inequality_count
         self.feedback = check_feedback(feedback, constrained=problem.constrained, square=square)
         self.problem = problem
+        #: Whether ∇S is known to be symmetric.
+        self.symmetric = problem.symmetric and not problem.inequality_count
+        size, rows = problem.state_size, problem.x0.shape[:-1].numel()
+        self.fits_dense = size <= DENSE_SIZE and DENSE_COPIES * rows * size * size <= DENSE_ENTRIES
         self.custom: CustomLyapunov | None = None
         if feedback.lyapunov is not None:
             self.custom = CustomLyapunov(feedback.lyapunov, problem)
-
-    @property
-    def fits_dense(self) -> bool:
-        """Whether dense matrices are the better choice for this problem."""
-        size, rows = self.problem.state_size, self.problem.x0.shape[:-1].numel()
-        return size <= DENSE_SIZE and DENSE_COPIES * rows * size * size <= DENSE_ENTRIES
-
-    @property
-    def symmetric(self) -> bool:
-        """Whether ∇S is known to be symmetric."""
-        return self.problem.symmetric and not self.problem.inequality_count
 
     @property
     def vectorised(self) -> bool:
@@ -74,9 +65,7 @@ class Dynamics:
 
     def check_start(self, z: Tensor) -> None:
         """Raise unless a single problem's flow is defined at ``z``."""
-        if self.problem.batched:
-            return
-        with torch.no_grad():
+        if not self.problem.batched:
             self.problem.require_finite(z[: self.problem.size])
 
 
@@ -114,8 +103,7 @@ class Evaluation:
         if self._dynamics.custom is not None:
             return pull_back([self.V], [self.z], [self.scale.expand_as(self.V)], graph)[0]
         # The factor comes first, since ∇SᵀS itself can overflow.
-        weights = (self.S if graph else self.S.detach()) * self.scale.to(self.S.dtype).unsqueeze(-1)
-        return pull_back([self.S], [self.z], [weights], graph)[0]
+        return pull_back([self.S], [self.z], [self.scaled_residual()], graph)[0]
 
     def solve(self, b: Tensor) -> Tensor:
         jacobian = Jacobian(self.S, self.z, symmetric=self._dynamics.symmetric)
@@ -190,9 +178,12 @@ def newton_direction(jacobian: Jacobian, b: Tensor, dense: bool, graph: bool) ->
     """Return ∇S⁻¹b, and 0 where ∇S is singular."""
     if not dense:
         x = _solve(jacobian, b.detach())
-        if not graph:
-            return x
-        return x + _Inverse.apply(b - jacobian.jvp(x, create_graph=True), jacobian)
+        if graph and (residual := b - jacobian.jvp(x, create_graph=True)).requires_grad:
+            # x changes by ∇S⁻¹ times the change of its residual.
+            change = residual - residual.detach()
+            change.register_hook(lambda gradient: _solve(jacobian.transposed(), gradient))
+            return x + change
+        return x
     matrix = jacobian.dense(create_graph=graph)
     x, singular = torch.linalg.solve_ex(matrix, b)
     singular = singular.unsqueeze(-1) > 0
@@ -221,18 +212,5 @@ def solve_by_products(jacobian: Jacobian, b: Tensor, rtol: float) -> Tensor:
 
 
 def _solve(jacobian: Jacobian, b: Tensor) -> Tensor:
-    return solve_by_products(jacobian, b, torch.finfo(b.dtype).eps ** 0.75).nan_to_num(0.0)
-
-
-class _Inverse(torch.autograd.Function):
-    """Zero, with the gradient of ∇S⁻¹ applied to the residual of a finished solve."""
-
-    @staticmethod
-    def forward(ctx: Any, residual: Tensor, jacobian: Jacobian) -> Tensor:
-        ctx.jacobian = jacobian
-        return torch.zeros_like(residual)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        with without_autocast(gradient.device):
-            return _solve(ctx.jacobian.transposed(), gradient), None
+    with without_autocast(b.device):  # A backward pass runs under the caller's settings.
+        return solve_by_products(jacobian, b, torch.finfo(b.dtype).eps ** 0.75).nan_to_num(0.0)

@@ -1,7 +1,5 @@
 """``integrate``: a flow from its start to its arrival, with a status."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -14,9 +12,9 @@ from torch_olf.flow.clock import FlowClock, IntegratedClock, PlanClock
 from torch_olf.flow.dynamics import Dynamics
 from torch_olf.flow.methods.choice import check_method, choose_method, choose_tolerances
 from torch_olf.flow.orbit import Goal, Orbit
-from torch_olf.flow.output import PASS_ENTRIES, Measured, Recorder
+from torch_olf.flow.output import PASS_ENTRIES, Measured, record
 from torch_olf.flow.path import Path
-from torch_olf.flow.sampling import Sample, Sampler
+from torch_olf.flow.sampling import FlowSample, Sampler
 from torch_olf.flow.termination import Termination, default_tol
 from torch_olf.laws import Law, check_law
 from torch_olf.laws.law import constant
@@ -89,7 +87,7 @@ def integrate(
         if not feedback.exact:
             clock = IntegratedClock(law, start.V, sampler, tolerances.rtol)
         orbit = Orbit(stepper, clock, z, start, _goal(dynamics, clock, z, times, tol))
-        measured = Recorder(orbit, [*callbacks, line] if line else callbacks).record(times)
+        measured = record(orbit, times, [*callbacks, line] if line else callbacks)
         end = Termination(orbit, measured, tol)
         return _path(dynamics.problem, measured, end.min_pl, end.result())
 
@@ -129,7 +127,7 @@ def _read_times(t: Any, law: Law, V0: Tensor) -> Tensor:
     return times
 
 
-def _require_defined(problem: Problem, start: Sample) -> None:
+def _require_defined(problem: Problem, start: FlowSample) -> None:
     if not problem.batched and not (start.V.isfinite() & start.slope.isfinite().all()):
         raise ValueError(
             "V or its gradient has a NaN or inf at the start, although the callables are finite "
@@ -154,9 +152,8 @@ def _path(problem: Problem, measured: Measured, min_pl: Tensor, result: Result) 
     t, z, V, plan, _, _ = measured
     if not problem.batched:
         z, V, plan, min_pl = z[:, 0], V[:, 0], plan[:, 0], min_pl[0]
-    parts = [
-        read(problem, part).residuals for part in z.split(max(PASS_ENTRIES // z[0].numel(), 1))
-    ]
+    count = max(PASS_ENTRIES // z[0].numel(), 1)
+    parts = [read(problem, part).residuals for part in z.split(count)]
     residuals = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
     if not (V.to(z.dtype).isinf() & V.isfinite()).any():
         V, plan = V.to(z.dtype), plan.to(z.dtype)

@@ -1,7 +1,5 @@
 """Following the orbit in steps under error control. Each row of a batch has its own steps."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,7 +10,7 @@ from torch import Tensor
 from torch_olf.flow.clock import FlowClock
 from torch_olf.flow.methods.base import Attempt, Method, Request
 from torch_olf.flow.methods.collocation import Collocation
-from torch_olf.flow.sampling import Sample
+from torch_olf.flow.sampling import FlowSample
 from torch_olf.flow.stall import StallTest
 from torch_olf.flow.step_size import StepSize, local_error
 
@@ -23,16 +21,12 @@ NOISE_FLOOR = 4.0
 
 
 class Segment(NamedTuple):
-    """An accepted step of some rows. Values at the nodes have shape (nodes, rows).
+    """An accepted step from ``z``, which the given ``rows`` took.
 
     Attributes:
-        grid: The nodes.
-        z: Where the step starts.
         increments: The state minus ``z``, at the stages.
-        readings: The clock at the nodes.
-        rows: The rows that took the step.
-        reach: The reading up to which the step counts.
-        last: The rows whose orbit ends at ``reach``.
+        readings: The clock at the nodes, with shape (nodes, rows).
+        reach: The reading up to which the step counts. There the orbit of the ``last`` rows ends.
         fall: The e-folds by which |S| fell.
     """
 
@@ -49,8 +43,7 @@ class Segment(NamedTuple):
 class Goal(NamedTuple):
     """Where each row's orbit ends: at the clock's ``reading``, or at |S| = ``size``.
 
-    Attributes:
-        enough: The |S| that counts as solved, which may lie above ``size``.
+    ``enough`` is the |S| that counts as solved, which may lie above ``size``.
     """
 
     reading: Tensor
@@ -62,7 +55,7 @@ class Position(NamedTuple):
     """Each row's state, what was measured there, the clock's reading, and the steps taken."""
 
     z: Tensor
-    sample: Sample
+    sample: FlowSample
     reading: Tensor
     steps: Tensor
 
@@ -81,12 +74,10 @@ class Orbit:
     """
 
     def __init__(
-        self, method: Method, clock: FlowClock, z: Tensor, start: Sample, goal: Goal
+        self, method: Method, clock: FlowClock, z: Tensor, start: FlowSample, goal: Goal
     ) -> None:
         self.sampler, self.method, self.clock, self.goal = method.sampler, method, clock, goal
-        self.position = Position(
-            z, start, clock.start, torch.zeros_like(start.V, dtype=torch.int64)
-        )
+        self.position = Position(z, start, clock.start, torch.zeros_like(start.V).long())
         steepness = self.sampler.steepness(start.slope)
         self.defined = (start.V + steepness).isfinite()
         unsolved = self.defined & ~self._arrived(start) & (clock.start < goal.reading)
@@ -126,7 +117,7 @@ class Orbit:
             return left
         return torch.maximum(left, self.goal.reading.clamp(max=0) / self.position.reading)
 
-    def _arrived(self, sample: Sample) -> Tensor:
+    def _arrived(self, sample: FlowSample) -> Tensor:
         return (sample.size <= self.goal.size) | (sample.V.sqrt() <= NOISE_FLOOR * sample.noise)
 
     def _measure(self, attempt: Attempt) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,14 +1,12 @@
 """What ``integrate`` returns."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
 from torch_olf.monitor.reporting import brief
-from torch_olf.results import Result, Status
+from torch_olf.results import Result, describe
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +33,8 @@ class Path:
     result: Result
 
     def __repr__(self) -> str:
-        status = self.result.status
-        if isinstance(status, Tensor):
-            codes, counts = (part.tolist() for part in status.unique(return_counts=True))
-            outcome = ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
-        else:
-            outcome = status.name
         return (
-            f"Path({outcome}, {len(self.t)} times to t={brief(self.t[-1])}, "
+            f"Path({describe(self.result.status)}, {len(self.t)} times to t={brief(self.t[-1])}, "
             f"V from {brief(self.V[0])} down to {brief(self.V[-1])}, "
             f"plan={brief(self.plan[-1])}, min_pl={brief(self.min_pl)})"
         )

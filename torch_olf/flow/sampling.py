@@ -24,11 +24,10 @@ HALF_PRECISION, HALF_SHARE = 1e-4, 0.125
 CLEAR_OF_NOISE = 1e3
 
 
-class Sample(NamedTuple):
+class FlowSample(NamedTuple):
     """What is known at some states.
 
     Attributes:
-        V: The Lyapunov function.
         size: |S|.
         drift: The feedback's scale·G.
         slope: scale·∇V.
@@ -43,15 +42,17 @@ class Sample(NamedTuple):
     noise: Tensor
     matrices: Tensor | None = None
 
-    def end(self) -> Sample:
+    def end(self) -> FlowSample:
         """Return the sample at the last state, without the first dimension."""
         matrix = None if self.matrices is None else self.matrices[-1]
-        return Sample(self.V[-1], self.size[-1], self.drift[-1], self.slope[-1], self.noise, matrix)
+        return FlowSample(
+            self.V[-1], self.size[-1], self.drift[-1], self.slope[-1], self.noise, matrix
+        )
 
-    def where(self, rows: Tensor, other: Sample) -> Sample:
+    def where(self, rows: Tensor, other: FlowSample) -> FlowSample:
         """Return this sample of one state in the given rows, and ``other`` elsewhere."""
         masks = rows, rows, rows.unsqueeze(-1), rows.unsqueeze(-1), rows
-        return Sample(*map(torch.where, masks, self[:-1], other[:-1]))
+        return FlowSample(*map(torch.where, masks, self[:-1], other[:-1]))
 
 
 class Sampler:
@@ -99,7 +100,7 @@ class Sampler:
         return Jacobian(self.feedback.drift(self._evaluate(z, True)), z, symmetric=self.symmetric)
 
     @torch.enable_grad()
-    def __call__(self, points: Tensor, linearise: Tensor | None = None) -> Sample:
+    def __call__(self, points: Tensor, linearise: Tensor | None = None) -> FlowSample:
         """Return the sample at ``points``, with the dense ∇G at the states ``linearise``."""
         count, rows, n = points.shape
         last = points[-1:]
@@ -129,7 +130,7 @@ class Sampler:
             noise = norm(S[count] - S[count - 1]).view(rows) * 0.5**0.5
         drift, slope = (part.detach().view(-1, rows, n)[:count] for part in (drift, slope))
         noise = self._noise_share * noise.nan_to_num(0.0, 0.0)
-        return Sample(V[:count], size, drift, slope, noise, matrices)
+        return FlowSample(V[:count], size, drift, slope, noise, matrices)
 
     def _copies_pay(self, points: Tensor) -> bool:
         return self.dynamics.vectorised and points.numel() * points.shape[-1] <= COPY_ENTRIES
@@ -146,13 +147,13 @@ class Sampler:
         """Return |∇V|² from a sample's slope."""
         return (wide(slope).square().sum(-1) / self.scale) / self.scale
 
-    def decay(self, sample: Sample) -> Tensor:
+    def decay(self, sample: FlowSample) -> Tensor:
         """Return the rate at which sqrt(V) falls in τ."""
         if self.feedback.inverts:
             return torch.ones_like(sample.V)
         return dot(sample.slope, sample.drift) / (2 * self.scale * sample.V)
 
-    def constants(self, sample: Sample, met: Tensor | bool = True) -> tuple[Tensor, Tensor]:
+    def constants(self, sample: FlowSample, met: Tensor | bool = True) -> tuple[Tensor, Tensor]:
         """Return those on which the guarantee rests: |∇V|² / 2V, and ∇V·G / 2V if V may lead.
 
         They are inf at the states that were not ``met``, and where they are lost in rounding.

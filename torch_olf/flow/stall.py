@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_olf.flow.sampling import Sample
+from torch_olf.flow.sampling import FlowSample
 from torch_olf.problems import Problem
 from torch_olf.solver.diagnosis import feasibility
 
@@ -29,7 +29,7 @@ class StallTest:
         self._best = self._earlier = V0
         self._idle, self._attempts = torch.zeros_like(V0, dtype=torch.int64), 0
 
-    def update(self, z: Tensor, here: Sample, live: Tensor, weight: Tensor) -> Tensor:
+    def update(self, z: Tensor, here: FlowSample, live: Tensor, weight: Tensor) -> Tensor:
         """Note an attempt that counts ``weight`` times, and return the live rows that stalled."""
         fell = (1 - self._progress) * self._best > here.V
         self._best = torch.where(fell, here.V, self._best)

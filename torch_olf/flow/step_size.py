@@ -1,7 +1,5 @@
 """The step-size rule: the error of a step, and the length of the next."""
 
-from __future__ import annotations
-
 import math
 
 import torch

@@ -4,8 +4,6 @@ Floats stay floats, which costs far less than one tensor operation. ``linear.row
 the selections: ``where``, ``minimum`` and ``maximum``.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any

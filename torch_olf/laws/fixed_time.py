@@ -9,8 +9,6 @@ an incomplete beta function, which torch lacks. The series serves below the knee
 Above it, the time from infinity down to V is the same constant times G(1 - p, 1 / w).
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

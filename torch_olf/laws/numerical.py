@@ -1,7 +1,5 @@
 """The plan of a law that defines only its rate: remembered per V0, and applied entry by entry."""
 
-from __future__ import annotations
-
 import math
 import threading
 from collections import OrderedDict

@@ -6,8 +6,6 @@ is followed by its length instead, with Dormand and Prince's method of order 5, 
 on two unknowns, that is about a hundred times cheaper than tensors.
 """
 
-from __future__ import annotations
-
 import bisect
 import math
 from collections.abc import Callable

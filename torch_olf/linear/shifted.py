@@ -1,7 +1,5 @@
 """One matrix under many shifts, as implicit integrators need it: by its modes, or by products."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

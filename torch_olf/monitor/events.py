@@ -3,8 +3,6 @@
 Either way they travel as one event, which costs little more than one ``add_scalar``.
 """
 
-from __future__ import annotations
-
 import contextlib
 import os
 import time
@@ -20,19 +18,15 @@ LAYOUT = {
 }
 
 
-def _summary(scalars: dict[str, float]) -> Any:
-    from tensorboard.compat.proto.summary_pb2 import Summary
-
-    summary = Summary()
-    for tag, value in scalars.items():
-        summary.value.add(tag=tag, simple_value=value)
-    return summary
-
-
 def _event(**fields: Any) -> Any:
     from tensorboard.compat.proto.event_pb2 import Event
 
     return Event(wall_time=time.time(), **fields)
+
+
+def _scalars(scalars: dict[str, float], step: int) -> Any:
+    values = [{"tag": tag, "simple_value": value} for tag, value in scalars.items()]
+    return _event(step=step, summary={"value": values})
 
 
 def _restart(step: int) -> Any:
@@ -87,7 +81,7 @@ class Directory:
         self._add(_restart(step))
 
     def write(self, scalars: dict[str, float], step: int) -> None:
-        self._add(_event(step=step, summary=_summary(scalars)))
+        self._add(_scalars(scalars, step))
 
     def _add(self, event: Any) -> None:
         if not os.path.exists(self.file):  # A write failed, or someone has cleared out old runs.
@@ -130,7 +124,7 @@ class Writer:
 
     def write(self, scalars: dict[str, float], step: int) -> None:
         if self._is_plain() and self.writer.file_writer is not None:
-            self.writer.file_writer.add_summary(_summary(scalars), step)
+            self.writer.file_writer.add_event(_scalars(scalars, step))
         else:
             for tag, value in scalars.items():
                 self.writer.add_scalar(tag, value, step)

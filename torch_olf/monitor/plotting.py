@@ -1,7 +1,5 @@
 """V against the plan, in matplotlib."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What the monitors share: who reports, and how a batch becomes one number."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping
 from typing import Any

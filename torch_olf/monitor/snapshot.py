@@ -1,7 +1,5 @@
 """The record that every layer hands to its callbacks."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any

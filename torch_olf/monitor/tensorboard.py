@@ -1,7 +1,5 @@
 """A callback that writes each snapshot to TensorBoard."""
 
-from __future__ import annotations
-
 import math
 import numbers
 import os
@@ -31,8 +29,9 @@ class TensorBoard:
     """
 
     def __init__(self, writer_or_directory: Any, *, every: int = 1) -> None:
-        self.every: int = _checked_every(every)
-        self._destination = _destination(writer_or_directory)
+        if isinstance(every, bool) or not isinstance(every, int | numbers.Integral) or every < 1:
+            raise ValueError(f"TensorBoard got every={every!r}. It needs an integer of 1 or more.")
+        self.every, self._destination = int(every), _destination(writer_or_directory)
         self._started, self._step = False, 0
         self._lowest = math.inf
 
@@ -79,12 +78,6 @@ class TensorBoard:
         self._lowest = min([self._lowest, *filter(math.isfinite, logs.values())])
         zero = self._lowest - 1 if self._lowest < math.inf else LOG10_OF_ZERO
         return {tag: logs.get(tag, zero) for tag in levels}
-
-
-def _checked_every(every: Any) -> int:
-    if isinstance(every, bool) or not isinstance(every, numbers.Integral) or int(every) < 1:
-        raise ValueError(f"TensorBoard got every={every!r}. It needs an integer of 1 or more.")
-    return int(every)
 
 
 def _destination(given: Any) -> events.Directory | events.Writer:

@@ -115,11 +115,8 @@ def as_sides(bounds: Any, name: str, layout: Layout) -> tuple[Any, Any]:
     variable, come back in float64 and in the structure of ``layout``.
     """
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        sides = [
-            torch.as_tensor(from_array(side), dtype=torch.float64)
-            for side in (bounds.lb, bounds.ub)
-        ]
-        return _structured(sides, layout)
+        sides = from_array(bounds.lb), from_array(bounds.ub)
+        return _structured([torch.as_tensor(side, dtype=torch.float64) for side in sides], layout)
     table = is_array(bounds)
     entries = bounds.__array__().tolist() if table else bounds
     if isinstance(entries, list | tuple):

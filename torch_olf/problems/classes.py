@@ -1,7 +1,5 @@
 """The four kinds of problem. They differ only in F, the first block of S."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -47,7 +45,7 @@ class Minimize(Problem):
         eps: float | None = None,
     ) -> None:
         self._objective = _callable(objective, "objective")
-        super().__init__({"x0": x0}, {"bounds": bounds}, ineq, eq, args, batched, kkt, eps)
+        super().__init__({"x0": x0}, {"bounds": bounds}, ineq, eq, args, batched, kkt=kkt, eps=eps)
 
 
 class Minimax(Problem):
@@ -75,8 +73,8 @@ class Minimax(Problem):
         eps: float | None = None,
     ) -> None:
         self._objective = _callable(objective, "objective")
-        limits = _per_player(bounds, 2)
-        super().__init__({"x0": x0, "y0": y0}, limits, ineq, eq, args, batched, kkt, eps)
+        starts, limits = {"x0": x0, "y0": y0}, _per_player(bounds, 2)
+        super().__init__(starts, limits, ineq, eq, args, batched, kkt=kkt, eps=eps)
         with recording():
             self.sign = (1 - 2 * self.player_of).to(self.x0.dtype)
 
@@ -126,7 +124,7 @@ class Game(Problem):
         }
         starts = {f"x0[{i}]": start for i, start in enumerate(x0)}
         limits = _per_player(bounds, len(costs))
-        super().__init__(starts, limits, ineq, eq, args, batched, kkt, eps)
+        super().__init__(starts, limits, ineq, eq, args, batched, kkt=kkt, eps=eps)
         with recording():
             self._assign(owners or {})
 
@@ -183,7 +181,7 @@ class VariationalInequality(Problem):
         eps: float | None = None,
     ) -> None:
         self._operator = _callable(operator, "operator")
-        super().__init__({"x0": x0}, {"bounds": bounds}, ineq, eq, args, batched, kkt, eps)
+        super().__init__({"x0": x0}, {"bounds": bounds}, ineq, eq, args, batched, kkt=kkt, eps=eps)
 
     def _costs(self, own: list[Any], other: list[Any], args: Sequence[Any]) -> dict[str, Tensor]:
         output, layout = self._operator(*own, *args), self.players[0]

@@ -1,7 +1,5 @@
 """The settings of torch under which a problem's callables are differentiated twice."""
 
-from __future__ import annotations
-
 import contextlib
 import threading
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """The starts and ``args`` as the user gave them, and the forms in which they are tried."""
 
-from __future__ import annotations
-
 import inspect
 import itertools
 import numbers

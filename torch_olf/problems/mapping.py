@@ -1,7 +1,5 @@
 """Running a function written for one problem on many points."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import torch

@@ -1,7 +1,5 @@
 """The user's callables as functions of one flat vector, and the gradient of their Lagrangian."""
 
-from __future__ import annotations
-
 import copy
 import functools
 from collections.abc import Callable, Sequence
@@ -119,9 +117,8 @@ class Model:
         found = self._costs(variables, variables, args)
         for kind in (self.ineq, self.eq):
             if kind.function is not None:
-                found |= (kind if learn else copy.copy(kind)).learn(
-                    kind.function(*variables, *args)
-                )
+                output = kind.function(*variables, *args)
+                found |= (kind if learn else copy.copy(kind)).learn(output)
         return found
 
     def _arguments(self, data: Sequence[Tensor]) -> Sequence[Any]:
@@ -208,9 +205,8 @@ class Model:
     def costs_of_row(self, x: Tensor, data: Sequence[Tensor]) -> Tensor:
         """Return the costs likewise."""
         variables = self.layout.unflatten(x)
-        return outputs.join(
-            list(self._costs(variables, variables, self._arguments(data)).values()), x
-        )
+        costs = self._costs(variables, variables, self._arguments(data))
+        return outputs.join(list(costs.values()), x)
 
     def lagrangian_gradient(self, values: Values, y: Tensor, *, create_graph: bool) -> Tensor:
         """Return F(x) + ∇c(x)ᵀy, where c is ``values.constraints``; bounds have no part.

@@ -1,7 +1,5 @@
 """Checking what the user's callables return, and laying it flat."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A state's residuals in the user's units, without smoothing, and its ``Result``."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import torch
@@ -45,9 +43,8 @@ def summarise(
 ) -> Reading:
     """Return the reading of what ``problem.conditions`` gave for ``multipliers``."""
     count, first_eq = problem.inequality_count, c.shape[-1] - problem.eq.size
-    error = torch.cat(
-        [torch.minimum(multipliers[..., :count], -c[..., :count]), c[..., count:]], -1
-    )
+    complementarity = torch.minimum(multipliers[..., :count], -c[..., :count])
+    error = torch.cat([complementarity, c[..., count:]], -1)
     blocks = {
         "ineq": slice(0, problem.ineq.size),
         "bounds": slice(problem.ineq.size, first_eq),
@@ -83,15 +80,7 @@ def make_result(
     problem: Problem, z: Tensor, reading: Reading, status: Any, message: Any, steps: Any
 ) -> Result:
     """Return the result at ``z``. In a batch, status and steps are tensors and message a list."""
-    point = problem.unpack(z)
+    point, residuals = problem.unpack(z), plain(reading.residuals)
     return Result(
-        x=point.x,
-        y=point.y,
-        objective=reading.objective,
-        multipliers=point.multipliers,
-        residuals=plain(reading.residuals),
-        status=status,
-        message=message,
-        steps=steps,
-        z=z,
+        point.x, point.y, reading.objective, point.multipliers, residuals, status, message, steps, z
     )

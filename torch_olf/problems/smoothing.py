@@ -1,7 +1,5 @@
 """The paper's smooth forms of complementarity."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

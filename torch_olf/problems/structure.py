@@ -1,7 +1,5 @@
 """Structured values (tensors in lists, tuples and dicts) to flat vectors, and back."""
 
-from __future__ import annotations
-
 import itertools
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence

@@ -1,7 +1,5 @@
 """What the stepping loop and the methods that take a step say to each other."""
 
-from __future__ import annotations
-
 import abc
 from typing import NamedTuple
 
@@ -10,7 +8,7 @@ from torch import Tensor
 
 from torch_olf.flow.dynamics import norm, wide
 from torch_olf.flow.methods.collocation import Collocation
-from torch_olf.flow.sampling import Sample, Sampler
+from torch_olf.flow.sampling import FlowSample, Sampler
 
 #: The error also stays below this share of the way that is left, or V would lose its meaning.
 SHARE_OF_DISTANCE = 1e-4
@@ -19,18 +17,14 @@ ROUNDING_MARGIN = 4
 
 
 class Request(NamedTuple):
-    """A step to try along the orbit dz/dτ = -G(z), or dS/dτ = -S for ``Newton``.
+    """A step of length ``h`` in τ from ``z`` (rows, n), to try in the rows that are ``live``.
 
-    Attributes:
-        z: Where it starts, with shape (rows, n).
-        start: The sample there, without the first dimension.
-        h: Its length in τ, per row.
-        age: The τ since the orbit last changed abruptly.
-        live: Which rows are still running.
+    The orbit is dz/dτ = -G(z), or dS/dτ = -S for ``Newton``. Its ``age`` is the τ since it last
+    changed abruptly.
     """
 
     z: Tensor
-    start: Sample
+    start: FlowSample
     h: Tensor
     age: Tensor
     live: Tensor
@@ -40,9 +34,7 @@ class Attempt(NamedTuple):
     """A step that was tried, as a polynomial in u from 0 to 1.
 
     Attributes:
-        grid: The nodes.
-        increments: z minus the start, at the stages.
-        sample: What was measured there.
+        increments: z minus the start at the stages, where ``sample`` was measured.
         h: The length that was tried, which may be less than was asked.
         pace: dτ/du at the nodes.
         solved: Per row, whether the stages were found.
@@ -53,7 +45,7 @@ class Attempt(NamedTuple):
 
     grid: Collocation
     increments: Tensor
-    sample: Sample
+    sample: FlowSample
     h: Tensor
     pace: Tensor
     solved: Tensor

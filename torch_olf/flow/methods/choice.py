@@ -1,7 +1,5 @@
 """Which method integrates a flow, and with how many stages."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
@@ -11,7 +9,7 @@ from torch_olf.flow.methods.explicit import ADAPTIVE, FIXED_GRID, Explicit
 from torch_olf.flow.methods.homotopy import Homotopy
 from torch_olf.flow.methods.implicit import Implicit
 from torch_olf.flow.methods.radau import DenseRadau, KrylovRadau
-from torch_olf.flow.sampling import Sample, Sampler
+from torch_olf.flow.sampling import FlowSample, Sampler
 from torch_olf.laws.law import constant
 from torch_olf.linear.jacobian import require_dense
 from torch_olf.linear.shifted import Spectrum
@@ -60,7 +58,7 @@ def choose_tolerances(
 
 def choose_method(
     sampler: Sampler, z: Tensor, name: str, linear_solver: str, tolerances: Tolerances
-) -> tuple[Method, Sample]:
+) -> tuple[Method, FlowSample]:
     """Return the method for a flow from ``z``, and the sample there."""
     dynamics = sampler.dynamics
     dense = dynamics.fits_dense if linear_solver == "auto" else linear_solver == "dense"

@@ -1,7 +1,5 @@
 """Polynomials on [0, 1], given by their values at 0 and at the Radau IIA nodes."""
 
-from __future__ import annotations
-
 import functools
 
 import torch

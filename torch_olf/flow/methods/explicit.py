@@ -1,7 +1,5 @@
 """The stages of a step from any method of torchdiffeq."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

@@ -1,14 +1,12 @@
 """The stage equations of ``Newton``, whose orbit is the homotopy S(z) = r·S(z0) as r falls to 0."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
 from torch_olf.flow.dynamics import solve_by_products
 from torch_olf.flow.methods.base import ROUNDING_MARGIN, Request, Tolerances, straight_pace
 from torch_olf.flow.methods.implicit import Implicit
-from torch_olf.flow.sampling import Sample, Sampler
+from torch_olf.flow.sampling import FlowSample, Sampler
 from torch_olf.linear.jacobian import probe
 
 #: The most e-folds of |S| in one step, so that the stages stay spread over the levels of V.
@@ -52,7 +50,7 @@ class Homotopy(Implicit):
         self._targets = (1 - fall) * drift
         return h, fall * tangent
 
-    def linearise(self, points: Tensor) -> Sample:
+    def linearise(self, points: Tensor) -> FlowSample:
         if self._start is None:
             self._jacobian = self.sampler.jacobian(points)
             return self.sampler(points)
@@ -62,7 +60,7 @@ class Homotopy(Implicit):
         self._factors = torch.linalg.lu_factor_ex(sample.matrices.squeeze(0))[:2]
         return sample
 
-    def attainable(self, tolerance: Tensor, sample: Sample) -> Tensor:
+    def attainable(self, tolerance: Tensor, sample: FlowSample) -> Tensor:
         drift, precision = sample.drift, self.sampler.problem.precision
         if self._start is None or precision < FINE_PRECISION:
             return tolerance
@@ -72,7 +70,7 @@ class Homotopy(Implicit):
         blur = ROUNDING_MARGIN * moves.abs().mean(0)
         return torch.fmax(tolerance, blur.clamp(max=MAX_WIDENING * tolerance))
 
-    def correct(self, increments: Tensor, sample: Sample, tolerance: Tensor) -> Tensor:
+    def correct(self, increments: Tensor, sample: FlowSample, tolerance: Tensor) -> Tensor:
         return self._solve(self._targets - sample.drift)
 
     def _solve(self, b: Tensor) -> Tensor:
@@ -83,7 +81,7 @@ class Homotopy(Implicit):
             return torch.linalg.lu_solve(*self._factors, b.unsqueeze(-1)).squeeze(-1)
         return torch.linalg.lu_solve(*self._factors, b.permute(1, 2, 0)).permute(2, 0, 1)
 
-    def settle(self, increments: Tensor, sample: Sample) -> Sample:
+    def settle(self, increments: Tensor, sample: FlowSample) -> FlowSample:
         return sample._replace(drift=self._targets)
 
     def accept(self, rows: Tensor) -> None:

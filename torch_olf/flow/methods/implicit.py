@@ -1,7 +1,5 @@
 """The implicit method: all stages of a step by Newton's iteration, evaluated as one batch."""
 
-from __future__ import annotations
-
 import abc
 import math
 
@@ -11,7 +9,7 @@ from torch import Tensor
 from torch_olf.flow.dynamics import dot, norm
 from torch_olf.flow.methods.base import Attempt, Method, Request, Tolerances, scaled_size
 from torch_olf.flow.methods.kinks import Kinks
-from torch_olf.flow.sampling import Sample, Sampler
+from torch_olf.flow.sampling import FlowSample, Sampler
 
 MAX_ITERATIONS = 10
 #: The iteration ends when its remaining error is this share of the tolerance,
@@ -78,18 +76,18 @@ class Implicit(Method):
         """Return the step's length, which may be cut short, and a guess of the increments."""
 
     @abc.abstractmethod
-    def linearise(self, points: Tensor) -> Sample:
-        """Sample the stages, and renew the matrices there."""
+    def linearise(self, points: Tensor) -> FlowSample:
+        """FlowSample the stages, and renew the matrices there."""
 
     @abc.abstractmethod
-    def correct(self, increments: Tensor, sample: Sample, tolerance: Tensor) -> Tensor:
+    def correct(self, increments: Tensor, sample: FlowSample, tolerance: Tensor) -> Tensor:
         """Return Newton's correction."""
 
     @abc.abstractmethod
-    def settle(self, increments: Tensor, sample: Sample) -> Sample:
+    def settle(self, increments: Tensor, sample: FlowSample) -> FlowSample:
         """Return the sample with what the solved equations tell about it."""
 
-    def attainable(self, tolerance: Tensor, sample: Sample) -> Tensor:
+    def attainable(self, tolerance: Tensor, sample: FlowSample) -> Tensor:
         """Return the tolerance, widened to what rounding does to the corrections."""
         return tolerance
 
@@ -123,7 +121,12 @@ class Implicit(Method):
         return Attempt(self.grid, increments, sample, h, self.pace, solved, tolerance, growth)
 
     def _facts(
-        self, increments: Tensor, correction: Tensor, change: Tensor, sample: Sample, unit: Tensor
+        self,
+        increments: Tensor,
+        correction: Tensor,
+        change: Tensor,
+        sample: FlowSample,
+        unit: Tensor,
     ) -> list[list[float]]:
         """Return the arguments of ``Convergence.update`` for each row, in one transfer."""
         vectors = [correction.abs().amax(0), increments[-1], self.grid.tail(increments)]
@@ -131,5 +134,5 @@ class Implicit(Method):
         excess = (change.abs() - allowed).amax(0, keepdim=True)
         return torch.cat([scaled_size(torch.stack(vectors), unit), excess]).T.tolist()
 
-    def _tolerance(self, z: Tensor, end: Tensor, at: Sample) -> Tensor:
+    def _tolerance(self, z: Tensor, end: Tensor, at: FlowSample) -> Tensor:
         return self.tolerances.allowed(z, end, at.V, norm(at.slope) / self.sampler.scale, at.noise)

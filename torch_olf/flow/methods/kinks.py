@@ -4,8 +4,6 @@ Where a multiplier crosses 0, ∇S jumps within a layer as wide as eps, and no p
 step across it. Finding that out by rejected steps doubles the cost of a constrained flow.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

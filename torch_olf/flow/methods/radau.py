@@ -1,14 +1,12 @@
 """The Radau IIA equations of dz/dτ = -G(z): with D the inverse Butcher matrix, DY/pace + G = 0."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
 from torch_olf.flow.dynamics import krylov_limit, norm
 from torch_olf.flow.methods.base import Request, Tolerances
 from torch_olf.flow.methods.implicit import Implicit
-from torch_olf.flow.sampling import Sample, Sampler
+from torch_olf.flow.sampling import FlowSample, Sampler
 from torch_olf.linear.shifted import Spectrum, coupled_solver, solve_shifted
 
 #: Up to this many unknowns in a step, each stage gets its own matrix, and one LU solves them all.
@@ -30,7 +28,7 @@ class Radau(Implicit):
         slopes = self.grid.apply(self.grid.stage_derivative, increments)
         return slopes / self.pace[1:].to(slopes.dtype).unsqueeze(-1)
 
-    def settle(self, increments: Tensor, sample: Sample) -> Sample:
+    def settle(self, increments: Tensor, sample: FlowSample) -> FlowSample:
         # Unlike the G that was measured, this one is free of the stiff modes' iteration error.
         drift = -self._velocity(increments)
         slope = drift if self.sampler.feedback.descends else sample.slope
@@ -72,7 +70,7 @@ class DenseRadau(Radau):
         self._derivative = (self.grid.stage_derivative / self.pace[1:].T.unsqueeze(-1)).to(drift)
         return h, spectrum.relax(drift, unit * rise[1:])
 
-    def linearise(self, points: Tensor) -> Sample:
+    def linearise(self, points: Tensor) -> FlowSample:
         coupled = self._small and not self._constant
         sample = self.sampler(points, points[self._chosen if coupled else self.middle])
         assert sample.matrices is not None
@@ -86,7 +84,7 @@ class DenseRadau(Radau):
             self._solve = self._spectrum(self._latest).sylvester_solver(self._derivative)
         return sample
 
-    def correct(self, increments: Tensor, sample: Sample, tolerance: Tensor) -> Tensor:
+    def correct(self, increments: Tensor, sample: FlowSample, tolerance: Tensor) -> Tensor:
         residual = -sample.drift - self._velocity(increments)
         return self._solve(residual.transpose(0, 1)).transpose(0, 1)
 
@@ -123,11 +121,11 @@ class KrylovRadau(Radau):
     def _record(self, point: Tensor) -> None:
         self._jacobian = self.sampler.jacobian(point.expand(self.grid.stages, -1, -1).clone())
 
-    def linearise(self, points: Tensor) -> Sample:
+    def linearise(self, points: Tensor) -> FlowSample:
         self._record(points[self.middle])
         return self.sampler(points)
 
-    def correct(self, increments: Tensor, sample: Sample, tolerance: Tensor) -> Tensor:
+    def correct(self, increments: Tensor, sample: FlowSample, tolerance: Tensor) -> Tensor:
         return self._solve(-sample.drift - self._velocity(increments), tolerance)
 
     def _solve(self, residual: Tensor, tolerance: Tensor) -> Tensor:

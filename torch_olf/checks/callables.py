@@ -7,13 +7,15 @@ import enum
 import torch
 from torch import Tensor
 
-from torch_olf.checks.judge import DEVIATIONS, ROUNDING_UNITS
+from torch_olf.checks.judge import ROUNDING_UNITS
 from torch_olf.checks.neighbourhood import SPACING, Neighbourhood
 from torch_olf.checks.subject import Sample
 from torch_olf.linear import rowwise as rw
 
 #: The calls that must agree, if they draw from torch's generator. A coin passes once in 30,000.
 REPEATS = 16
+#: How closely a disagreement must follow the distance.
+PROPORTION = 0.3
 
 
 class Flaw(enum.IntEnum):
@@ -26,24 +28,21 @@ class Flaw(enum.IntEnum):
 
 def find_flaw(around: Neighbourhood, failed: bool = False) -> rw.Number:
     """Return each row's ``Flaw``. Where a run has ``failed``, it looks harder."""
-    off = _disagreement(around, *around.near, 0.0)
-    cut = rw.constant(False, around.x)
-    if doubtful := bool(off.any()):
-        # A wrong slope shows at other distances too, with the same sign. Rounding does not.
-        noise = around.noise.costs.amax(-1, True) + (around.noise.c * around.y.abs()).sum(-1, True)
-        for factor in (0.5, 2.0):
+    miss, allowed = _disagreement(around, *around.near)
+    wrong, cut = miss.abs() > allowed, rw.constant(False, around.x)
+    if doubtful := bool(wrong.any()):
+        # A wrong slope adds up in proportion to the distance. Rounding does not.
+        for factor in (around.share**-0.25, around.share**-0.5):
             points = around.subject.clip(around.x + factor * around.moves)
-            again = _disagreement(around, points, around.survey(points), 2 * DEVIATIONS * noise)
-            off = off * (again == off)
-        cut = rw.total(off.abs().sum(0)) > 0
+            ratio = _disagreement(around, points, around.survey(points))[0] / (factor * miss)
+            wrong &= (ratio - 1).abs() < PROPORTION
+        cut = rw.total(wrong.any(0)) > 0
     random = (failed or doubtful or around.drew) and _is_random(around)
     return rw.where(random, int(Flaw.RANDOM), cut * int(Flaw.CUT))
 
 
-def _disagreement(
-    around: Neighbourhood, points: Tensor, there: Sample, noise: Tensor | float
-) -> Tensor:
-    """Return, per player, the sign by which its Lagrangian's change defies its slopes, or 0.
+def _disagreement(around: Neighbourhood, points: Tensor, there: Sample) -> tuple[Tensor, Tensor]:
+    """Return by how much each player's Lagrangian defies its slopes, and how much is allowed.
 
     The mean slope along a move lies between those at its ends, across a kink too.
     """
@@ -51,17 +50,15 @@ def _disagreement(
     first, last = here.gradient, there.gradient
     if not subject.players.number:  # An operator has no values, but the constraints have.
         first, last = first - here.F, last - there.F
-    change = there.costs - here.costs
+    change, level = there.costs - here.costs, rw.largest(here.costs) + around.extent
     if subject.players.of is not None:
         change = change.take_along_dim(around.player, -1)
-    miss = change.sub_(((first + last) * moves).sum(-1, True), alpha=0.5)
-    level = rw.largest(here.costs) + around.extent
     if around.y.shape[-1]:
-        miss += ((there.c - here.c) * around.y * subject.binds(around.player)).sum(-1, True)
+        change += ((there.c - here.c) * around.y * subject.binds(around.player)).sum(-1, True)
         level = level + rw.norm(here.c * around.y)
-    rounding = ROUNDING_UNITS * subject.precision * level
-    allowed = ((last - first) * moves).abs_().sum(-1, True).add_(rounding + noise)
-    return torch.where(miss.abs() > allowed, miss.sign(), 0)
+    allowed = ((last - first) * moves).abs_().sum(-1, True)
+    miss = change.sub_(((first + last) * moves).sum(-1, True), alpha=0.5)
+    return miss, allowed.add_(ROUNDING_UNITS * subject.precision * level)
 
 
 def _is_random(around: Neighbourhood) -> rw.Flag:

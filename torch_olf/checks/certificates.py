@@ -38,20 +38,24 @@ def conflict(subject: ProblemSubject, x: Tensor, weights: Tensor) -> tuple[rw.Fl
 
     Returns whether it is feasible, and a mask of the constraints that cannot hold together near
     it. Those are a local Farkas certificate: a sum of them is violated, clear of its rounding,
-    and their gradients cancel in it.
+    and their gradients cancel in it, or it curves up before it has fallen.
     """
     eps, alone = subject.precision, _ConstraintsAlone(subject.problem)
     broken = violations(subject.values(x)[1], subject.inequalities) * weights
     broken = broken / rw.maximum(rw.largest(broken), torch.finfo(x.dtype).tiny)
     y = broken * weights * (broken.abs() > eps**0.5)
     judge = Judge(alone, x, y, Tolerance(max(eps**0.5 / 10, 100 * eps) / CLEAR))
-    around, feasible = judge.around, judge.feasible
+    around, feasible = judge.given, judge.feasible
     if rw.every(feasible):
         return feasible, torch.zeros_like(y, dtype=torch.bool)
     *_, (scaled, rounding) = judge.constraint_allowances()
-    violated = rw.dot(y, around.here.c) > rw.dot(y.abs(), CLEAR * scaled + rounding)
-    net, gross = judge.projected(around.here.gradient).abs(), around.wide[0].gradient
-    locked = rw.total(~(net <= eps**0.25 * gross)) == 0
+    violation = rw.dot(y, around.here.c)
+    violated = violation > CLEAR * rw.dot(y.abs(), scaled + rounding)
+    net, stack = judge.projected(around.here.gradient).abs(), x.expand(PROBES, *x.shape)
+    gross = around.survey(stack, scatter(PROBES, y) * y).gradient.abs().amax(0)
+    bend = around.wide[0].gradient / around.size
+    held = (net <= eps**0.25 * gross) | (net * net <= eps**0.5 * violation * bend)
+    locked = rw.total(~held) == 0
     return feasible, (broken.abs() > STILL) & (violated & locked & rw.no(feasible))
 
 

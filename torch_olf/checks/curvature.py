@@ -19,6 +19,8 @@ from torch_olf.linear.kkt.system import KKTSystem, StoredSystem
 #: The moves tried along each direction, as shares of the size of x. The last few lead back
 #: from a far plateau, such as that of a decayed exponential.
 LADDER = (1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.9, 0.99, 1.0)
+#: At one of these shares of the move, the slope must explain this share of the gain.
+ON_THE_WAY, EXPLAINED = (0.5, 0.9, 1.0), 1e-2
 
 
 class Escape(NamedTuple):
@@ -46,10 +48,10 @@ def _restrictions(judge: Judge) -> tuple[Tensor, Tensor]:
     """
     around, slope, subject = judge.around, judge.around.slope, judge.subject
     least = (slope.F + slope.gradient).mul_(max(around.share, judge.tol.relative))
-    free = (judge.gradient - judge.residual).abs_() <= least
+    free = (around.here.gradient - judge.residual).abs_() <= least
     if subject.box is not None:
         free &= subject.box[0] < subject.box[1]
-    active = judge.multipliers * slope.c > rw.largest(least * around.size)
+    active = judge.around.y * slope.c > rw.largest(least * around.size)
     active[..., subject.inequalities :] = True
     return free, active
 
@@ -60,7 +62,7 @@ def find_escape(judge: Judge) -> Escape:
     escape = Escape(rw.constant(False, x), rw.constant(0, x), x)
     if not subject.players.number:
         return escape
-    system, (free, active) = subject.linearise(x, judge.multipliers), _restrictions(judge)
+    system, (free, active) = subject.linearise(x, judge.around.y), _restrictions(judge)
     slope = rw.maximum(rw.largest(judge.around.slope.F), system.size)
     margin = flatness(judge) * rw.where(slope > 0, slope, 1.0)
     hint = judge.around.inward(scatter(1, x)[0] * judge.around.share * judge.around.size)
@@ -96,7 +98,12 @@ def _follow(judge: Judge, system: KKTSystem, direction: Tensor, active: Tensor) 
     gain = torch.where(open_path & (change < -doubt), -change, 0).flatten(0, 1)
     best, index = gain.max(0, keepdim=True)
     better = trials.gather(0, index.expand(1, *x.shape))[0]
-    return Escape(rw.total(best[0]) > 0, rw.total(player), better)
+    if (found := best[0] > 0).any():
+        # Numbers that a callable adds and takes away round its values, but leave its slopes alone.
+        way = x + shares.new_tensor(ON_THE_WAY).view(-1, *[1] * x.ndim) * (better - x)
+        slopes = (judge.around.survey(way).gradient * (better - x)).sum(-1, True)
+        found &= slopes.abs().nan_to_num(torch.inf).amax(0) > EXPLAINED * best[0]
+    return Escape(rw.total(found) > 0, rw.total(player), better)
 
 
 def _changes(
@@ -107,7 +114,7 @@ def _changes(
     x, (first, c0, _, _), binds = around.x, around.here, subject.binds(player)
     costs, c = subject.survey(subject.values, (first, c0), trials)
     change = (costs - first).take_along_dim(player[None], -1)
-    change = change + ((c - c0) * judge.multipliers * binds).sum(-1, keepdim=True)
+    change = change + ((c - c0) * judge.around.y * binds).sum(-1, keepdim=True)
     moves = trials - x
     distance = moves.norm(dim=-1, keepdim=True)
     level = rw.largest(first) + around.extent + system.size * (distance + rw.largest(x)) ** 2

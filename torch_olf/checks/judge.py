@@ -50,15 +50,15 @@ class Judge:
     """What holds at x, with the multipliers y of the constraints. Bounds need none.
 
     Attributes:
-        around: The measurements, which the checks of curvature and of the callables share.
+        given: The measurements under y as it was given.
     """
 
     def __init__(
         self, subject: Subject, x: Tensor, y: Tensor, tol: Tolerance, here: Sample | None = None
     ) -> None:
         self.subject, self.tol = subject, tol
-        self.around = Neighbourhood(subject, x, y, here)
-        self._relative = tol.relative / self.around.stretch
+        self.x, self.given = x, Neighbourhood(subject, x, y, here)
+        self._relative = tol.relative / self.given.stretch
 
     @property
     def solved(self) -> rw.Flag:
@@ -67,19 +67,19 @@ class Judge:
 
     @property
     def by_rounding(self) -> bool:
-        """Whether the answers so far have needed the noise to be measured."""
-        return "noise" in vars(self.around)
+        """Whether the answers have needed the noise to be measured."""
+        return any("noise" in vars(made) for made in (self.given, self.around))
 
     @functools.cached_property
     def feasible(self) -> rw.Flag:
         """Whether the constraints and the bounds hold. The costs have no part in this."""
-        x, c = self.around.x, self.around.here.c
+        x, c = self.x, self.given.here.c
         holds = rw.finite(rw.total(x))
         if self.subject.box is not None:
             holds = holds & _within((self.subject.clip(x) - x).abs_(), self._touching)
         if not c.shape[-1]:
             return holds
-        count, doubt = self.subject.inequalities, self._doubt("c")
+        count, doubt = self.subject.inequalities, _doubt(self.given, "c")
         broken = torch.cat([c[..., :count], c[..., count:].abs()], -1).add_(doubt).relu_()
         return holds & self._passes(broken, self.constraint_allowances())
 
@@ -88,52 +88,47 @@ class Judge:
         """Whether the forces balance, with none from a constraint or bound that is not touched."""
         defined = rw.finite(rw.total(self.around.here.costs))
         residual = self.residual.abs().add_(
-            self._doubt("gradient") * (self.residual == self.gradient)
+            _doubt(self.around, "gradient") * (self.residual == self.around.here.gradient)
         )
         return defined & self._passes(residual, self._gradient_allowances())
 
     @functools.cached_property
-    def multipliers(self) -> Tensor:
-        """Those of y that may act: not negative, and not on an inequality that has slack."""
-        y, count = self.around.y, self.subject.inequalities
+    def around(self) -> Neighbourhood:
+        """The measurements under the multipliers that may act: none negative, none with slack."""
+        given, y, count = self.given, self.given.y, self.subject.inequalities
         if not y.shape[-1]:
-            return y
+            return given
         # With no objective every feasible point is a solution, whatever forces were left on it.
-        dropped = torch.zeros_like(y, dtype=torch.bool) | (rw.largest(self.around.slope.F) == 0)
+        dropped = torch.zeros_like(y, dtype=torch.bool) | (rw.largest(given.slope.F) == 0)
         if count:
-            lam, slack = y[..., :count], -self.around.here.c[..., :count]
+            lam, slack = y[..., :count], -given.here.c[..., :count]
             for scaled, rounding in self.constraint_allowances():
                 touching = scaled.clamp(max=self.tol.ceiling) + rounding
                 loose = (slack > touching[..., :count]) & (lam > 0)
                 if not loose.any():
                     break
             dropped[..., :count] |= loose | (lam < 0)
-        return y.masked_fill(dropped, 0) if dropped.any() else y
-
-    @functools.cached_property
-    def gradient(self) -> Tensor:
-        """The gradient of the Lagrangian under :attr:`multipliers`."""
-        if self.multipliers is self.around.y:
-            return self.around.here.gradient
-        return self.subject.sample(self.around.x, self.multipliers).gradient
+        if not dropped.any():
+            return given
+        return Neighbourhood(self.subject, self.x, y.masked_fill(dropped, 0))
 
     @functools.cached_property
     def residual(self) -> Tensor:
-        """What the bounds leave of :attr:`gradient`."""
-        return self.projected(self.gradient)
+        """What the bounds leave of the Lagrangian's gradient there."""
+        return self.projected(self.around.here.gradient)
 
     def projected(self, gradient: Tensor) -> Tensor:
         """Return ``gradient``, less the entries that push against a bound that x touches."""
         if self.subject.box is None:
             return gradient
-        (lower, upper), x = self.subject.box, self.around.x
+        (lower, upper), x = self.subject.box, self.x
         gap = torch.where(gradient > 0, x - lower, upper - x)
         return gradient.masked_fill((gap <= self._touching) & (gradient == gradient), 0)
 
     @functools.cached_property
     def _touching(self) -> Tensor:
-        rounding = self.around.x.abs().mul_(2 * self.subject.precision).add_(self.tol.granted)
-        return rounding.add_(self.around.size * self._relative)
+        rounding = self.x.abs().mul_(2 * self.subject.precision).add_(self.tol.granted)
+        return rounding.add_(self.given.size * self._relative)
 
     def _passes(self, residual: Tensor, allowances: Iterator[Allowance]) -> rw.Flag:
         for scaled, rounding in allowances:
@@ -148,21 +143,14 @@ class Judge:
         scaled = (scale if whole is None else scale.maximum(whole)) * self._relative
         return scaled.add_(self.tol.granted), scale * (ROUNDING_UNITS * self.subject.precision)
 
-    def _doubt(self, block: str) -> Tensor | float:
-        earned = self.around.earned
-        return rw.some(earned < 1) and (1 - earned) * getattr(self.around.noise, block)
-
-    def _deviations(self, noise: Tensor) -> Tensor:
-        return noise * (self.around.earned * DEVIATIONS * noise.shape[-1] ** (1 / FREEDOM))
-
     def constraint_allowances(self) -> Iterator[Allowance]:
         """Yield what each constraint may be off by: more, as more is measured."""
-        around = self.around
+        around = self.given
         yield self._allowance(around.slope.c)
         near, whole = around.wide
         scaled, rounding = self._allowance(around.slope.c.maximum(near.c), whole.c)
         yield scaled, rounding
-        yield scaled, rounding + self._deviations(around.noise.c)
+        yield scaled, rounding + _excuse(around, "c")
 
     def _gradient_allowances(self) -> Iterator[Allowance]:
         around, slope = self.around, self.around.slope
@@ -181,7 +169,7 @@ class Judge:
         yield scaled.minimum(most), rounding.minimum(most)
         yield (
             scaled.minimum(most),
-            (rounding + self._deviations(around.noise.gradient)).minimum(most),
+            (rounding + _excuse(around, "gradient")).minimum(most),
         )
 
 
@@ -189,3 +177,12 @@ def _within(values: Tensor, limits: Tensor) -> rw.Flag:
     """Return whether no entry passes its limit, or is NaN."""
     holds = (values <= limits).all(-1, keepdim=values.ndim > 1)
     return holds if holds.ndim else bool(holds)
+
+
+def _excuse(around: Neighbourhood, block: str) -> Tensor:
+    noise = getattr(around.noise, block)
+    return noise * (around.earned * DEVIATIONS * noise.shape[-1] ** (1 / FREEDOM))
+
+
+def _doubt(around: Neighbourhood, block: str) -> Tensor | float:
+    return rw.some(around.earned < 1) and (1 - around.earned) * getattr(around.noise, block)

@@ -18,7 +18,7 @@ from torch_olf.linear.kkt.system import HUGE, KKTSystem
 from torch_olf.results import Status
 from torch_olf.solver.context import Context
 from torch_olf.solver.iterate import COST_SLOPE, Iterate
-from torch_olf.solver.newton import Diagonals, Step, newton_step, predicted
+from torch_olf.solver.newton import Diagonals, NewtonStep, newton_step, predicted
 from torch_olf.solver.state import Stage, State
 from torch_olf.solver.termination import STARTS, looks_like_rounding, looks_solved, watch_growth
 
@@ -150,7 +150,7 @@ def _ask_about_rounding(
     state.ask_judge(rows)
 
 
-def _take_stock(state: State, iterate: Iterate, step: Step) -> rw.Flag:
+def _take_stock(state: State, iterate: Iterate, step: NewtonStep) -> rw.Flag:
     """Revise the active set and the patience, and return whether the step made progress."""
     phase, error = state.active_set, iterate.error
     guess, phase.active = phase.active, _active(iterate, phase.active)
@@ -170,7 +170,7 @@ def _correct(
     context: Context,
     state: State,
     iterate: Iterate,
-    newton: tuple[Diagonals, Step],
+    newton: tuple[Diagonals, NewtonStep],
     before: rw.Number,
 ) -> tuple[Iterate, rw.Flag]:
     """Reuse the step's matrix while that pays. Return the point, and whether it looks solved."""

@@ -15,7 +15,7 @@ from torch_olf.solver import active_set
 from torch_olf.solver.context import Context
 from torch_olf.solver.iterate import COST_SLOPE, Iterate
 from torch_olf.solver.line_search import LineSearch, Trial
-from torch_olf.solver.newton import Diagonals, Step, newton_step, predicted
+from torch_olf.solver.newton import Diagonals, NewtonStep, newton_step, predicted
 from torch_olf.solver.state import InteriorState, Stage, State
 from torch_olf.solver.termination import watch_growth
 
@@ -99,7 +99,7 @@ def _smoothed(interior: InteriorState, iterate: Iterate) -> tuple[Tensor, Tensor
     return slack, iterate.c + pull
 
 
-def _adapt(state: State, search: LineSearch, trial: Trial, step: Step) -> None:
+def _adapt(state: State, search: LineSearch, trial: Trial, step: NewtonStep) -> None:
     """Count failures, and damp the next direction if the search had to cut this one."""
     interior, length, origin = state.interior, trial.length, search.origin
     slow = (length < SLOW_STEP) & (trial.violation > SLOW_SHARE * search.violation)

@@ -17,7 +17,7 @@ from torch_olf.linear import rowwise as rw
 from torch_olf.results import Status
 from torch_olf.solver.context import Context
 from torch_olf.solver.iterate import Iterate
-from torch_olf.solver.newton import Step
+from torch_olf.solver.newton import NewtonStep
 from torch_olf.solver.state import State
 
 #: The least share of the way to a bound that a step may go.
@@ -54,7 +54,7 @@ class LineSearch:
     """A backtracking search from ``origin``, whose x has the given size; each row on its own."""
 
     def __init__(
-        self, context: Context, state: State, origin: Iterate, step: Step, size: rw.Number
+        self, context: Context, state: State, origin: Iterate, step: NewtonStep, size: rw.Number
     ) -> None:
         self.context, self.state, self.origin, self.step = context, state, origin, step
         self.interior = interior = state.interior

@@ -60,7 +60,7 @@ class Diagonals:
         return dx, problem.interleave(dy, self._weights * moved), right
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     """A Newton step, the shift that it took, and the solver that gave it."""
 
     dx: Tensor
@@ -76,7 +76,7 @@ def newton_step(
     shifts: tuple[rw.Number, rw.Number],
     rtol: rw.Number,
     reach: rw.Number,
-) -> Step:
+) -> NewtonStep:
     """Return the step with about the least shift of H that gives each player positive curvature.
 
     ``shifts`` holds the least shift to use, and the one that the last such step needed. With
@@ -91,14 +91,14 @@ def newton_step(
             dx, dw, right = diagonals.solve(solver, *residuals, rtol)
             right = right & (rw.largest(dx) < ABSURD * reach)
             if rw.every(right):
-                return Step(dx, dw, shift, solver)
+                return NewtonStep(dx, dw, shift, solver)
         # Near a solution that is not isolated, a shift of the residual's size keeps Newton's rate.
         size = rw.maximum(rw.largest(residuals[0]), diagonals.problem.precision)
         first = rw.where(last > 0, rw.minimum(last / SHIFT_DECAY, size), size / reach)
         shift = rw.where(right, shift, rw.where(shift < first, first, shift * SHIFT_GROWTH))
     dx, dw, solved = diagonals.solve(solver, *residuals, rtol)
     # A row that has no step stays where it is, and counts as having failed.
-    return Step(
+    return NewtonStep(
         rw.where(right & solved, dx, torch.zeros_like(dx)),
         rw.where(right & solved, dw, torch.zeros_like(dw)),
         shift,

@@ -102,6 +102,7 @@ def _falls_along(subject: Subject, origin: Tensor, way: Tensor, linearly: bool) 
     broken = violations(c[0], subject.inequalities).abs()[1:]
     # The share of their leeway that the constraints use. A cost can gain that much from them.
     used = torch.constant_pad_nd((broken / leeway[1:]).nan_to_num(0.0), (0, 1)).amax(-1, True)
+    used = used.masked_fill(~beyond, 0).amax(0)
     clear = (fall > (1 / CLEAR + CLEAR * used) * doubt) | (cost[1:] == -torch.inf)
     due = UNDIMINISHED * (fall - doubt).nan_to_num(0.0, 0.0).cummax(0).values
     slows = torch.cat([torch.zeros_like(clear[:1]), fall[1:] + doubt[1:] < due[:-1]])

@@ -21,9 +21,6 @@ from torch_olf.solver.termination import watch_growth
 
 #: The first smoothing, in scaled units.
 FIRST_BARRIER = 0.1
-#: A barrier alone would push x out along a face that has no end. A proximal term of this many times
-#: its weight, for a move by the radius, holds x back.
-PROXIMAL = 0.1
 #: The smoothing shrinks once the error is within this multiple of it; after a step of nearly full
 #: length, which shows that Newton's model holds, within the second.
 CENTRED, CENTRED_AFTER_FULL_STEP, FULL_STEP = 10.0, 1000.0, 0.9
@@ -81,7 +78,8 @@ def interior_point_phase(context: Context, state: State, known: Iterate | None) 
 
 
 def _proximal(interior: InteriorState) -> rw.Number:
-    return PROXIMAL * interior.barrier / (interior.radius * interior.radius)
+    """Return the shift that holds x back where the barrier would push it along an endless face."""
+    return interior.barrier / (interior.radius * interior.radius)
 
 
 def _smoothed(interior: InteriorState, iterate: Iterate) -> tuple[Tensor, Tensor]:

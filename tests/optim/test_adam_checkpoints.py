@@ -1,8 +1,10 @@
 """Saving, resuming and copying OLFAdam."""
 
 import copy
+import gc
 import io
 import pickle
+import weakref
 from pathlib import Path
 
 import pytest
@@ -48,6 +50,15 @@ def test_a_loaded_state_shares_nothing_with_its_source():
     other.opt.load_state_dict(source.opt.state_dict())
     other.train(5)
     assert_same(source.opt.state_dict(), before)
+
+
+def test_loading_does_not_keep_a_model_alive():
+    run = Run()
+    run.opt.load_state_dict(Run().train(2).opt.state_dict())
+    parameter = weakref.ref(next(run.model.parameters()))
+    del run
+    gc.collect()
+    assert parameter() is None
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])

@@ -39,27 +39,22 @@ def orthogonalise(basis: Tensor, v: Tensor) -> tuple[Tensor, Tensor, float]:
 
 
 class Lanczos:
-    """A symmetric operator H, projected on up to ``room`` orthonormal directions."""
+    """A symmetric operator H on up to ``room`` orthonormal rows U. ``matrix`` is UHUᵀ."""
 
     def __init__(self, like: Tensor, room: int) -> None:
         self._directions = like.new_empty(room, len(like))
         self._matrix = like.new_empty(room, room)
-        self.size, self.room = 0, room
+        self._resize(0)
 
-    @property
-    def directions(self) -> Tensor:
-        """The directions U, as rows."""
-        return self._directions[: self.size]
-
-    @property
-    def matrix(self) -> Tensor:
-        """UHUᵀ."""
-        return self._matrix[: self.size, : self.size]
+    def _resize(self, size: int) -> None:
+        self.size = size
+        self.directions, self.matrix = self._directions[:size], self._matrix[:size, :size]
 
     def add(self, direction: Tensor, apply: Operator) -> tuple[Tensor, float]:
         """Add a new unit vector. Return the next of its Krylov sequence, and their coupling."""
         k, image = self.size, apply(direction)
-        self._directions[k], self.size = direction, k + 1
+        self._resize(k + 1)
+        self.directions[k] = direction
         column, following, coupling = orthogonalise(self.directions, image)
         self._matrix[k, : k + 1] = self._matrix[: k + 1, k] = column
         return following, coupling
@@ -68,29 +63,20 @@ class Lanczos:
 class Subspace:
     """Any square operator J on up to ``room`` directions: JUᵀ = QᵀR, with U and Q orthonormal.
 
-    Rows are only ever appended, so what :meth:`state` returned earlier stays valid.
+    U, Q and R are ``directions``, ``images`` and ``matrix``. A direction whose image adds nothing
+    has a row of zeros in Q. Rows are only ever appended, so an earlier :meth:`state` stays valid.
     """
 
     def __init__(self, like: Tensor, room: int) -> None:
         self._directions = like.new_empty(room, len(like))
         self._images = like.new_empty(room, len(like))
         self._matrix = like.new_zeros(room, room)
-        self.size, self.room = 0, room
+        self.room = room
+        self._resize(0)
 
-    @property
-    def directions(self) -> Tensor:
-        """U, with one row per direction."""
-        return self._directions[: self.size]
-
-    @property
-    def images(self) -> Tensor:
-        """Q. A direction whose image adds nothing has a row of zeros."""
-        return self._images[: self.size]
-
-    @property
-    def matrix(self) -> Tensor:
-        """R."""
-        return self._matrix[: self.size, : self.size]
+    def _resize(self, size: int) -> None:
+        self.size, self.matrix = size, self._matrix[:size, :size]
+        self.directions, self.images = self._directions[:size], self._images[:size]
 
     def add(self, v: Tensor, apply: Operator) -> bool:
         """Add what is new in ``v``, and return whether anything was."""
@@ -99,7 +85,8 @@ class Subspace:
             return False
         k = self.size
         column, self._images[k], rest = orthogonalise(self.images, apply(direction))
-        self._directions[k], self.size = direction, k + 1
+        self._resize(k + 1)
+        self.directions[k] = direction
         self._matrix[k, :k], self._matrix[:k, k], self._matrix[k, k] = 0, column, rest
         return True
 
@@ -112,7 +99,7 @@ class Subspace:
         right = torch.linalg.qr(reduced(combinations)).Q
         left, matrix = torch.linalg.qr(reduced(self.matrix) @ right)
         part = Subspace(self._directions[0], self.room)
-        part.size = len(matrix)
+        part._resize(len(matrix))
         torch.mm(right.T.to(self._matrix), self.directions, out=part.directions)
         torch.mm(left.T.to(self._matrix), self.images, out=part.images)
         part.matrix.copy_(matrix)
@@ -126,11 +113,11 @@ class Subspace:
     def resumed(cls, state: dict[str, Any], room: int) -> Subspace:
         """Invert :meth:`state`. The original's storage is used again where it is still there."""
         space = cls(state["directions"][0], room)
-        space.size = len(state["matrix"])
         for name, rows in state.items():
             whole = getattr(space, f"_{name}")
             if rows._base is not None and rows._base.shape == whole.shape:
                 setattr(space, f"_{name}", rows._base)
             else:
-                getattr(space, name).copy_(rows)
+                whole[: rows.shape[0], : rows.shape[1]] = rows
+        space._resize(len(state["matrix"]))
         return space

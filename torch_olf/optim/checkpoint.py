@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_olf.monitor.snapshot import Snapshot
 from torch_olf.optim import schema
 from torch_olf.optim.groups import DEFAULTS, Group, check_group, is_game, parameters, precision_of
-from torch_olf.optim.minibatch import moments
+from torch_olf.optim.minibatch.direction import real
 from torch_olf.optim.schema import OPTIONAL, Count, Place, Positive, Size, must_be, record, shaped
 from torch_olf.optim.stepper.state import StepperState
 
@@ -99,13 +99,12 @@ def read(
     _check_groups(saved_groups, place, optimizer, groups)
     ids = (i for group in saved_groups for i in group["params"])
     owners, game = dict(zip(ids, parameters(groups), strict=True)), is_game(saved_groups)
-    index = Annotated[object, must_be("the index of a parameter", owners.__contains__)]
-    states = schema.read(dict[index, Any], state_dict["state"], root.at("state"))
-    found = {
-        owners[i]: _read_parameter(state, root.at("state").at(i), owners[i], run.memory, game)
-        for i, state in states.items()
-        if state != {}
-    }
+    found, place = {}, root.at("state")
+    place.expect(state_dict["state"], ())
+    for i, state in state_dict["state"].items():
+        place.at(i).require(i in owners, i, "the index of a parameter")
+        if state != {}:
+            found[owners[i]] = _read_parameter(state, place.at(i), owners[i], run.memory, game)
     present = set(_contents(state_dict))
     if missing := [path for path in run.contents or () if path not in present]:
         root.refuse(f"lacks {missing[0]}")
@@ -159,7 +158,7 @@ def _parameter_fields(memory: Any, game: bool) -> dict[str, Any]:
 
 def _read_parameter(saved: Any, place: Place, p: Tensor, memory: Any, game: bool) -> Any:
     """Return the state in the dtypes that a run with this parameter would have given it."""
-    x = p.detach() if game else moments.real(p.detach())
+    x = p.detach() if game else real(p.detach())
     wide = x.new_empty(0, dtype=torch.promote_types(x.dtype, torch.float32))
     place = Place(place.path, wide, {"parameter": tuple(x.shape)})
     state = record(**_parameter_fields(memory, game))(dict, saved, place)

@@ -1,6 +1,7 @@
 """The options of a parameter group that both optimizers take: its role and its bounds."""
 
 import functools
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Real
@@ -9,7 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_olf.optim.distributed import refuse_sharded
 from torch_olf.problems.bounds import as_sides
 from torch_olf.problems.structure import Layout
 
@@ -33,8 +33,19 @@ def check_group(group: Group) -> None:
         group["bounds"] = _checked_bounds(group["bounds"], group["params"])
 
 
+def refuse_sharded(parameter: Tensor) -> None:
+    """Raise if this rank holds only a part of ``parameter``."""
+    # No DTensor can exist before its module has been imported, which is slow.
+    module = sys.modules.get("torch.distributed.tensor")
+    is_dtensor = module is not None and isinstance(parameter, module.DTensor)
+    if is_dtensor or getattr(parameter, "_fsdp_flattened", False):
+        raise NotImplementedError(
+            "A parameter is sharded (FSDP or DTensor). The step is set from sums over the whole "
+            "model, which every rank must hold. Use DistributedDataParallel."
+        )
+
+
 def parameters(groups: Sequence[Group]) -> Iterator[Tensor]:
-    """Yield the parameters of all groups."""
     return (p for group in groups for p in group["params"])
 
 

@@ -10,10 +10,8 @@ from typing import Annotated, Any, TypeVar
 import torch
 from torch import Tensor
 
-from torch_olf.optim import distributed
-from torch_olf.optim.schema import (
-    must_be,
-)
+from torch_olf.optim import reductions
+from torch_olf.optim.schema import must_be
 
 K = TypeVar("K")
 T = TypeVar("T")
@@ -188,7 +186,7 @@ def mean(observations: Sequence[Observation]) -> Mean:
         else:
             constraints[key] = torch.stack(tally(observed[key], values_of(observed[key][0])))
             partial.append(key)
-    shared = iter(distributed.average([*losses.values(), *constraints.values()]))
+    shared = iter(reductions.average([*losses.values(), *constraints.values()]))
     losses = {name: next(shared) for name in losses}
     constraints = {key: next(shared) for key in constraints}
     seen = {}
@@ -196,9 +194,9 @@ def mean(observations: Sequence[Observation]) -> Mean:
         total, count = constraints[key]
         seen[key] = count > 0
         # Counts are averaged over the ranks, so the least that is not zero is 1/ranks.
-        constraints[key] = total.div_(count.clamp_(min=0.5 / distributed.world_size()))
+        constraints[key] = total.div_(count.clamp_(min=0.5 / reductions.world_size()))
     probes = {
-        target: distributed.average([total / count for total in totals])
+        target: reductions.average([total / count for total in totals])
         for target, (count, totals) in pooled_probes(observations).items()
     }
     return Mean(losses, constraints, seen, probes)

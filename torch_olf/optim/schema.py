@@ -7,7 +7,7 @@ A dataclass is saved as a dict under the names of its fields, which so belong to
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
 from types import NoneType, UnionType
 from typing import Annotated, Any, NamedTuple, NoReturn, Union, get_args, get_origin, get_type_hints
@@ -31,11 +31,9 @@ class Place(NamedTuple):
     shapes: dict[Any, Any]
 
     def at(self, key: object) -> "Place":
-        """Return the place of an entry."""
         return self._replace(path=f"{self.path}[{key!r}]")
 
     def refuse(self, problem: str) -> NoReturn:
-        """Raise the error for this place."""
         raise ValueError(
             f"{self.path} {problem}. Nothing was loaded. Pass all that state_dict() returned, "
             "unchanged; if the file is damaged, use an earlier one, or load only the model."
@@ -47,18 +45,13 @@ class Place(NamedTuple):
             got = f"a {value.dtype} tensor" if isinstance(value, Tensor) else brief(value)[:80]
             self.refuse(f"is {got}, and must be {needed}")
 
-    def expect(
-        self, value: Any, needed: Iterable[str], known: Collection[str] | None = None
-    ) -> None:
+    def expect(self, value: Any, needed: Iterable[str], known: list[str] | None = None) -> None:
         """Refuse all but a dict with the ``needed`` keys and, if any are ``known``, no others."""
         self.require(isinstance(value, Mapping), value, "a dict")
-        problems = {
-            "lacks": [key for key in needed if key not in value],
-            "has the unknown entries": [
-                key for key in value if key not in (value if known is None else known)
-            ],
-        }
-        if any(problems.values()):
+        missing = [key for key in needed if key not in value]
+        unknown = [] if known is None else [key for key in value if key not in known]
+        if missing or unknown:
+            problems = {"lacks": missing, "has the unknown entries": unknown}
             self.refuse(" and ".join(f"{text} {keys}" for text, keys in problems.items() if keys))
 
     def fit(self, shape: tuple[int, ...], names: Sequence[str | int]) -> None:
@@ -74,7 +67,7 @@ class Place(NamedTuple):
 class Saved(NamedTuple):
     """How a field is saved, if not simply under its name."""
 
-    key: str | None = None
+    key: str = ""
     #: Whether it is left out while it is None or False, as any entry that is new must be.
     optional: bool = False
     #: Whether its own entries lie in its owner's dict.
@@ -140,18 +133,16 @@ def record(**fields: Any) -> Reader:
     """Read a dict with fixed keys, as if the annotated type were a dataclass with these fields."""
 
     def reader(kind: Any, value: Any, place: Place) -> Any:
-        how = {name: _saved(name, own) for name, own in fields.items()}
-        keys: dict[str, list[Any]] = {
-            name: list(_fields(_class(fields[name]))) if saved.inline else [saved.key]
-            for name, saved in how.items()
-        }
-        needed = [saved.key or name for name, saved in how.items() if not saved.optional]
-        place.expect(value, needed, [key for own in keys.values() for key in own])
+        layout = {name: _saved(name, own) for name, own in fields.items()}
+        needed = [saved.key for saved in layout.values() if not saved.optional]
+        place.expect(value, needed, [key for name in fields for key in _keys(name, fields[name])])
         found = {}
-        for name, (key, _, inline) in how.items():
-            if own := {key: value[key] for key in keys[name] if key in value}:
-                item, where = (own, place) if inline else (own[key], place.at(key))
-                found[name] = read(fields[name], item, where)
+        for name, saved in layout.items():
+            own = {key: value[key] for key in _keys(name, fields[name]) if key in value}
+            if own and saved.inline:
+                found[name] = read(fields[name], own, place)
+            elif own:
+                found[name] = read(fields[name], own[saved.key], place.at(saved.key))
         return kind(**found)
 
     return reader
@@ -205,6 +196,11 @@ def plain(value: Any) -> Any:
 def _saved(name: str, kind: Any) -> Saved:
     saved = next((note for note in get_args(kind) if isinstance(note, Saved)), Saved())
     return saved._replace(key=saved.key or name)
+
+
+def _keys(name: str, kind: Any) -> list[str]:
+    saved = _saved(name, kind)
+    return list(_fields(_class(kind))) if saved.inline else [saved.key]
 
 
 def _class(kind: Any) -> Any:

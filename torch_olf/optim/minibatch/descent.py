@@ -12,24 +12,15 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
-from torch_olf.optim import distributed
+from torch_olf.optim import reductions
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group
-from torch_olf.optim.minibatch import moments
-from torch_olf.optim.minibatch.batch import (
-    Advance,
-    Batch,
-    confirmed_norm,
-    gathered,
-    nan_unless_finite,
-    total_norm,
-)
+from torch_olf.optim.minibatch.batch import Advance, Batch
+from torch_olf.optim.minibatch.direction import Sums, Update, advance
 from torch_olf.optim.minibatch.multipliers.controller import Controller
 from torch_olf.optim.minibatch.step_size import LossTracker, StepLimit, horizon
-from torch_olf.optim.schema import (
-    Positive,
-    shaped,
-)
+from torch_olf.optim.reductions import confirmed_norm, gathered, nan_unless_finite, total_norm
+from torch_olf.optim.schema import Positive, shaped
 
 #: The unit of gradients until one is not zero. Its inverse fits single precision.
 _SMALLEST_UNIT = 1e-30
@@ -56,7 +47,7 @@ class Descent:
     limit: StepLimit
     tracker: LossTracker = field(default_factory=LossTracker)
     unit: Positive = _SMALLEST_UNIT
-    sums: Annotated[Tensor, shaped(len(moments.Sums._fields))] | None = None
+    sums: Annotated[Tensor, shaped(len(Sums._fields))] | None = None
     slope_factor: Positive = 1.0
 
     def step(self, batch: Batch, constraints: Controller) -> Advance | None:
@@ -77,19 +68,14 @@ class Descent:
             if loss < batch.floor:
                 batch.notes["floor"] = BELOW_FLOOR.format(loss=loss, floor=batch.floor)
         # While a constraint is behind, the loss's plan does not hold the step back.
-        hurry, tracker = constraints.behind(), self.tracker
-        if afresh:  # The slopes and the limit start anew. V and the clock go on.
+        hurry = constraints.behind()
+        if afresh:
             batch.state.clear()
-            slope, weight_size = rest
-            tracker.start(slope * slope_factor, horizon(clock))
-            self.limit = StepLimit(self.limit.estimate)
-            self.limit.start(weight_size, None if hurry else tracker.reach(), clock)
+            self._start(rest[0] * slope_factor, rest[1], clock, hurry)
         else:
-            last, factor = moments.Sums(*(value * self.unit for value in rest)), self.slope_factor
-            tracker.add_slopes(last.slope * factor, last.batch_slope * factor)
-            self.limit.learn(last, None if hurry else tracker.reach(), clock)
+            self._learn(Sums(*(value * self.unit for value in rest)), clock, hurry)
 
-        limit, plan = self.limit, clock.plan(1)
+        limit, tracker, plan = self.limit, self.tracker, clock.plan(1)
         decay = limit.decay(clock)
         size = largest = limit.scale * decay
         guided = loss is not None and not hurry and tracker.reach() is not None
@@ -100,9 +86,9 @@ class Descent:
         if norm > _MOST_UNITS * self.unit:
             self.unit = norm
         rate = limit.weigh(size * top)
-        move = moments.Update(batch.direction, size, self.unit, limit.scale, rate, limit.estimate)
+        move = Update(batch.direction, size, self.unit, limit.scale, rate, limit.estimate)
         found = [
-            moments.advance(parameters, batch.state, group, move) * share
+            advance(parameters, batch.state, group, move) * share
             for (group, parameters), share in zip(batch.moving, shares, strict=True)
         ]
         self.sums = found[0] if len(found) == 1 else gathered(found).sum(dim=0)
@@ -120,6 +106,17 @@ class Descent:
         """Return √v, by which a step divides the gradient of the parameter with this state."""
         return state["exp_avg_sq"].sqrt() * state["unit"]
 
+    def _start(self, slope: float, weight_size: float, clock: Clock, hurry: bool) -> None:
+        """Start the slopes and the limit anew. V and the clock go on."""
+        self.tracker.start(slope, horizon(clock))
+        self.limit = StepLimit(self.limit.estimate)
+        self.limit.start(weight_size, None if hurry else self.tracker.reach(), clock)
+
+    def _learn(self, sums: Sums, clock: Clock, hurry: bool) -> None:
+        factor = self.slope_factor
+        self.tracker.add_slopes(sums.slope * factor, sums.batch_slope * factor)
+        self.limit.learn(sums, None if hurry else self.tracker.reach(), clock)
+
 
 def _has_grown(batch: Batch) -> bool:
     """Return whether so many parameters move for the first time that the limit says nothing."""
@@ -136,7 +133,7 @@ def _read(batch: Batch, sums: list[Tensor]) -> tuple[float, float | None, float,
     if loss is not None and batch.seen.constraints:
         loss = loss + nan_unless_finite(batch.seen.constraints.values())
     numbers = [norm, *(norm if x is None else x for x in (loss, batch.slope_factor)), *sums]
-    measured, value, factor, *rest = distributed.average([gathered(numbers)])[0].tolist()
+    measured, value, factor, *rest = reductions.average([gathered(numbers)])[0].tolist()
     factor = factor if batch.slope_factor is not None and 0 < factor < math.inf else 1.0
     return confirmed_norm(grads, measured), None if loss is None else value, factor, rest
 

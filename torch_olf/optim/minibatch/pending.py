@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
 from torch_olf.optim.groups import Group, check_players, parameters
-from torch_olf.optim.minibatch.batch import total_norm
 from torch_olf.optim.observation import Observation, parse, pooled_probes
+from torch_olf.optim.reductions import total_norm
 
 CUT_GRAPH = (
     "The loss does not require grad, so its graph is cut. Pass the tensor that the model computed, "

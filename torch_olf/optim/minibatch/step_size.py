@@ -12,12 +12,8 @@ import math
 from dataclasses import dataclass
 
 from torch_olf.optim.clock import Clock
-from torch_olf.optim.minibatch.moments import Sums
-from torch_olf.optim.schema import (
-    Count,
-    Positive,
-    Size,
-)
+from torch_olf.optim.minibatch.direction import Sums
+from torch_olf.optim.schema import Count, Positive, Size
 
 #: A batch's share of the averages of V and of the slopes: that of Adam's usual momentum.
 RATE = 0.1
@@ -80,7 +76,6 @@ class LossTracker:
         self.add_slopes(slope, slope)
 
     def add_loss(self, loss: float, floor: float) -> None:
-        """Average in a step's loss."""
         if self.gap is None and loss > floor:
             self.gap = loss - floor
         if self.gap is None:
@@ -96,7 +91,6 @@ class LossTracker:
             self.release = self.losses * (2 if floor else 1)
 
     def add_slopes(self, slope: float, batch_slope: float) -> None:
-        """Average in a step's slopes."""
         self.slopes += 1
         rate = max(RATE, 1 / self.slopes)
         self.slope += rate * (slope - self.slope)

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_olf.optim import distributed, observation
+from torch_olf.optim import observation, reductions
 from torch_olf.optim.groups import Group, check_players
 from torch_olf.optim.observation import Key, Observation, values_of
 from torch_olf.optim.stepper.replay import Replay
@@ -118,7 +118,7 @@ class Closure:
             constraints = self._flat_constraints(observed)
         self._observed = []
         self.has_products &= not self._own_backward
-        *values, mean = distributed.average([t.detach() for t in (*losses.values(), constraints)])
+        *values, mean = reductions.average([t.detach() for t in (*losses.values(), constraints)])
         call = Call(x, dict(zip(losses, map(float, values), strict=True)), mean)
         self.graph = Graph(call, losses, constraints)
         return call
@@ -144,7 +144,7 @@ class Closure:
             self.use_differences()
             call.gradient = self.evaluate(call.x, weights, viewpoint).gradient
             return call
-        (call.gradient,) = distributed.average([graph.gradient.detach()])
+        (call.gradient,) = reductions.average([graph.gradient.detach()])
         return call
 
     def finish(self, call: Call) -> None:
@@ -250,7 +250,7 @@ class Closure:
         for seen in observed:
             observation.check_shapes(seen.constraints, self.shapes)
         totals, counts = zip(*(observation.tally(parts[k], like) for k in self.shapes), strict=True)
-        (count,) = distributed.average([torch.cat([c.flatten() for c in counts])])
+        (count,) = reductions.average([torch.cat([c.flatten() for c in counts])])
         self.seen = count > 0
         return torch.cat([total.flatten() for total in totals]) / count.where(self.seen, 1.0)
 

@@ -1,7 +1,5 @@
 """The Jacobian of a closure's (∇ₓL, constraints) in (x, w): by autograd, or by differences."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Callable
@@ -12,7 +10,7 @@ from torch import Tensor
 from torch_olf.checks.neighbourhood import scatter
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import pull_back, pull_back_many
-from torch_olf.optim import distributed
+from torch_olf.optim import reductions
 from torch_olf.optim.stepper.closure import Call, Closure, Graph
 from torch_olf.optim.stepper.variables import Role
 
@@ -24,14 +22,6 @@ BATCH_GAIN = 8
 DISAGREEMENT = 1e-3
 #: A one-sided difference keeps half of the digits, which suffices for a rounding unit below this.
 ONE_SIDED_PRECISION = 1e-12
-
-
-def linearise(closure: Closure, call: Call) -> ClosureJacobian:
-    """Return the Jacobian at ``call``, by differences if autograd's would be wrong."""
-    jacobian = ClosureJacobian(closure, call)
-    if closure.has_products and closure.custom and not jacobian.matches_difference():
-        closure.use_differences()
-    return jacobian
 
 
 class ClosureJacobian:
@@ -47,12 +37,10 @@ class ClosureJacobian:
         self.symmetric = len(closure.variables.roles) == 1
 
     def jvp(self, v: Tensor) -> Tensor:
-        """Return Jv."""
         found = self._attempt(self._pull_back if self.symmetric else self._push_forward, v)
         return self._difference(v, None) if found is None else found
 
     def vjp(self, v: Tensor) -> Tensor:
-        """Return Jᵀv."""
         if self.symmetric:
             return self.jvp(v)
         found = self._attempt(self._pull_back, v)
@@ -67,7 +55,6 @@ class ClosureJacobian:
         return total
 
     def dense(self) -> Tensor:
-        """Return the matrix."""
         x = self._call.x
         units = torch.eye(len(x) + len(self._call.weights), dtype=x.dtype, device=x.device)
         found = self._attempt(self._rows, units)
@@ -91,7 +78,7 @@ class ClosureJacobian:
         closure.work += 1 if v.ndim == 1 else -(-len(v) // BATCH_GAIN)
         with contextlib.suppress(RuntimeError):  # An operation has no double backward.
             assert closure.graph is not None
-            (found,) = distributed.average([product(closure.graph, v)])
+            (found,) = reductions.average([product(closure.graph, v)])
             if math.isfinite(found.abs().max()):
                 return found
         closure.use_differences()
@@ -164,3 +151,11 @@ class ClosureJacobian:
         if viewpoint is not None or not (x.equal(call.x) and weights.equal(call.weights)):
             call = self._closure.evaluate(x, weights, viewpoint)
         return torch.cat([call.gradient, call.constraints])
+
+
+def linearise(closure: Closure, call: Call) -> ClosureJacobian:
+    """Return the Jacobian at ``call``, by differences if autograd's would be wrong."""
+    jacobian = ClosureJacobian(closure, call)
+    if closure.has_products and closure.custom and not jacobian.matches_difference():
+        closure.use_differences()
+    return jacobian

@@ -13,7 +13,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.utils import _python_dispatch
 
 from torch_olf.linear.jacobian import ignoring
-from torch_olf.optim import distributed
+from torch_olf.optim import reductions
 
 T = TypeVar("T")
 #: Buffers by their module and name: the tensor that was registered, and a copy of its values.
@@ -77,7 +77,7 @@ class Replay(Generic[T]):
         self._end = _read(self._start)
         moved = torch.tensor(float(not _same(self._start, self._end)), device=self._device)
         # A model may communicate as it runs, so every rank must make the same calls.
-        if not distributed.average([moved])[0]:
+        if not reductions.average([moved])[0]:
             return False
         self.undo()
         with _OwnGenerators(self._start) as own:

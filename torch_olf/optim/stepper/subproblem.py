@@ -204,12 +204,10 @@ class SubproblemBuilder:
         fresh, left, test = not space.size, rw.dot(residual, residual), space.size + 4.0
         # The share of the squared residual that each kind left, per product, when it was last used.
         rates = {"gradient": 0.0 if fresh else STAGNATION, "residual": 0.0}
-        while (
-            space.size < space.room
-            and (left > share or space.size < 2)
-            and min(rates.values()) <= 1
-        ):
+        while space.size < space.room and (left > share or space.size < 2):
             kind = min(rates, key=rates.__getitem__)
+            if rates[kind] > 1:  # Neither kind has a new direction.
+                break
             v = linear.vjp(residual) if kind == "gradient" else residual
             if not space.add(_masked(v, free), linear.jvp):
                 rates[kind] = math.inf

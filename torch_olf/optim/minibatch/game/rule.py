@@ -9,8 +9,6 @@ pull where it is slow. The law paces both: the run waits while V = ½|S|² is ah
 comes to rest at the deadline.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Collection, Sequence
@@ -22,10 +20,11 @@ from torch import Tensor
 
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, limits
-from torch_olf.optim.minibatch.batch import Advance, Batch, gathered, nan_unless_finite
+from torch_olf.optim.minibatch.batch import Advance, Batch
 from torch_olf.optim.minibatch.game import step_size
 from torch_olf.optim.minibatch.game.step_size import Motion, PlayerState, Rates, player
 from torch_olf.optim.minibatch.multipliers.controller import Controller
+from torch_olf.optim.reductions import gathered, nan_unless_finite
 
 #: V is averaged over about 10 steps.
 AVERAGING = 0.1
@@ -109,21 +108,6 @@ class Play:
         return math.sqrt(max(abs(self.signal), self.noise * weight / 2))
 
 
-def _measure(
-    directions: Sequence[GroupDirection], residual: Tensor | float
-) -> tuple[dict[str, Motion], float]:
-    """Return each player's motion and the residual, by one transfer to the host."""
-    found = [norm for own in directions for norm in own.norms()]
-    norms = iter(gathered([*found, torch.as_tensor(residual, dtype=torch.float64)]).tolist())
-    totals: dict[str, list[Any]] = {}
-    for own in directions:
-        sums = totals.setdefault(own.player, [0] * len(Motion._fields))
-        for i in range(len(sums) - 1):
-            sums[i] += sum(norm * norm for norm in itertools.islice(norms, len(own.parameters)))
-        sums[-1] += sum(p.numel() for p in own.parameters)
-    return {name: Motion(*sums) for name, sums in totals.items()}, next(norms)
-
-
 class GroupDirection:
     """The parameters of one group that have a gradient. Building it changes nothing."""
 
@@ -199,6 +183,21 @@ class GroupDirection:
             origin.clamp_(*limits(self.group, origin))
         copies = {"origin": origin, "anchor": origin.clone(), "gradient": g.clone()}
         return {**copies, "mass": 0.0, "power": torch.zeros_like(z), "drift": torch.zeros_like(z)}
+
+
+def _measure(
+    directions: Sequence[GroupDirection], residual: Tensor | float
+) -> tuple[dict[str, Motion], float]:
+    """Return each player's motion and the residual, by one transfer to the host."""
+    found = [norm for own in directions for norm in own.norms()]
+    norms = iter(gathered([*found, torch.as_tensor(residual, dtype=torch.float64)]).tolist())
+    totals: dict[str, list[Any]] = {}
+    for own in directions:
+        sums = totals.setdefault(own.player, [0] * len(Motion._fields))
+        for i in range(len(sums) - 1):
+            sums[i] += sum(norm * norm for norm in itertools.islice(norms, len(own.parameters)))
+        sums[-1] += sum(p.numel() for p in own.parameters)
+    return {name: Motion(*sums) for name, sums in totals.items()}, next(norms)
 
 
 def _wide(tensor: Tensor) -> Tensor:

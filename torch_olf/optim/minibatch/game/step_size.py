@@ -18,11 +18,8 @@ from torch import Tensor
 
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, limits
-from torch_olf.optim.minibatch.batch import gathered
-from torch_olf.optim.schema import (
-    Positive,
-    Size,
-)
+from torch_olf.optim.reductions import gathered
+from torch_olf.optim.schema import Positive, Size
 
 #: Below 1, or a random walk would lengthen its own steps.
 REACH = 0.8
@@ -115,7 +112,6 @@ class PlayerState:
         return cls(FIRST_RADIUS * (size or UNKNOWN_SIZE))
 
     def learn(self, motion: Motion, rates: Rates) -> None:
-        """Take in a step's motion."""
         self.unit = self.unit or math.sqrt(motion.gradient / motion.size)
         self.radius = max(self.radius, math.sqrt(motion.distance / motion.size))
         self.gradient += AVERAGING * rates.throttle * (motion.gradient - self.gradient)

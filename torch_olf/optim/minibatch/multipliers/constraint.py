@@ -13,12 +13,7 @@ from torch_olf.optim import report
 from torch_olf.optim.minibatch.multipliers.gains import Drive, Gains, probe_direction
 from torch_olf.optim.minibatch.multipliers.multiplier import Entries, Multiplier, Tick, pick
 from torch_olf.optim.observation import Indexed, values_of
-from torch_olf.optim.schema import (
-    OPTIONAL,
-    Count,
-    Saved,
-    Size,
-)
+from torch_olf.optim.schema import OPTIONAL, Count, Saved, Size
 
 #: A noisy inequality aims inside by this many standard errors of its mean over the whole run.
 MARGIN = 2.0
@@ -164,7 +159,7 @@ class Constraint:
     def _margin(self, drive: Drive) -> Tensor:
         """Return how far inside each part aims, so that it ends feasible in spite of its noise."""
         noise = self.gains.noise
-        if not self.multiplier.is_inequality:
+        if self.multiplier.kind == "eq":
             return torch.zeros_like(noise)
         if self.separate:
             return noise * (MARGIN / math.sqrt(drive.horizon))

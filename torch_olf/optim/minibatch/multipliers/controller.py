@@ -11,16 +11,14 @@ from torch_olf.optim import observation
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, is_game, precision_of, trained
 from torch_olf.optim.minibatch import routing
-from torch_olf.optim.minibatch.batch import Batch, confirmed_norm, gathered, total_norm
+from torch_olf.optim.minibatch.batch import Batch
 from torch_olf.optim.minibatch.multipliers import gains
 from torch_olf.optim.minibatch.multipliers.constraint import Constraint, flattened
 from torch_olf.optim.minibatch.multipliers.multiplier import Entries, Tick, pick
 from torch_olf.optim.minibatch.step_size import is_near_plan
 from torch_olf.optim.observation import Key, Mean, Observation, Target, describe
-from torch_olf.optim.schema import (
-    Size,
-    StepIndex,
-)
+from torch_olf.optim.reductions import confirmed_norm, gathered, total_norm
+from torch_olf.optim.schema import Size, StepIndex
 
 #: The range of ω per step. Below it a multiplier would trail the training that it has to follow.
 SLOWEST = 0.05

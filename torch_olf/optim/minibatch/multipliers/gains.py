@@ -23,14 +23,10 @@ from torch import Tensor
 
 from torch_olf.optim.groups import Group, blocked, trained
 from torch_olf.optim.minibatch import routing
-from torch_olf.optim.minibatch.batch import Batch, gathered
-from torch_olf.optim.minibatch.moments import real
-from torch_olf.optim.schema import (
-    Positive,
-    StepIndex,
-    shaped,
-    sized,
-)
+from torch_olf.optim.minibatch.batch import Batch
+from torch_olf.optim.minibatch.direction import real
+from torch_olf.optim.reductions import gathered
+from torch_olf.optim.schema import Positive, StepIndex, shaped, sized
 
 #: The values are from a sweep over networks, linear programs and quadratic programs.
 CAUTION = 1.5
@@ -118,7 +114,6 @@ class Gains:
 
     @property
     def parts(self) -> int:
-        """How many gains there are."""
         return len(self.probed)
 
     def spread(self, by_part: Tensor, entries: Tensor | None) -> Tensor:

@@ -13,12 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_olf.optim.observation import Kind
-from torch_olf.optim.schema import (
-    Count,
-    StepIndex,
-    shaped,
-    sized,
-)
+from torch_olf.optim.schema import Count, StepIndex, shaped, sized
 
 #: Positions in a flattened constraint; None for all of them.
 Entries = Tensor | None
@@ -63,11 +58,6 @@ class Multiplier:
     #: The step that last saw each entry, or one number while that is the same for all.
     visited: Annotated[Tensor, shaped("entries", dtype=torch.long)] | StepIndex = -1
 
-    @property
-    def is_inequality(self) -> bool:
-        """Whether λ is cut off at zero."""
-        return self.kind == "ineq"
-
     def error(self, entries: Entries, values: Tensor, tick: Tick) -> Tensor:
         """Return the e that weighs the entries, which have ``values`` now.
 
@@ -84,11 +74,11 @@ class Multiplier:
     def weight(self, entries: Entries, excess: Tensor, gain: Tensor, share: float = 1.0) -> Tensor:
         """Return λ + share·K·e, within its range."""
         weight = torch.addcmul(pick(self.value, entries), gain, excess, value=share)
-        return weight.clamp_(0.0 if self.is_inequality else -LARGEST, LARGEST)
+        return weight.clamp_(0.0 if self.kind == "ineq" else -LARGEST, LARGEST)
 
     def active(self, entries: Entries, excess: Tensor) -> Tensor:
         """Return where the constraint acts on the parameters."""
-        if not self.is_inequality:
+        if self.kind == "eq":
             return torch.ones_like(excess, dtype=torch.bool)
         return (excess > 0) | (pick(self.value, entries) > 0)
 
@@ -142,5 +132,5 @@ class Multiplier:
         return torch.full_like(self.value, self.visited, dtype=torch.long)
 
     def _first(self, entries: Entries, values: Tensor, visited: Tensor) -> Tensor:
-        violation = values.clamp_min(0) if self.is_inequality else values
+        violation = values.clamp_min(0) if self.kind == "ineq" else values
         return torch.where(visited < 0, violation, pick(self.first, entries))

@@ -1,0 +1,60 @@
+"""Norms and means over a model's devices, and over the ranks of a data-parallel run."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+#: Below this norm, squares of single-precision entries have begun to underflow.
+_SMALLEST_PLAIN_NORM = 1e-12
+
+
+def world_size() -> int:
+    """Return the number of ranks in the default process group, or 1."""
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        return torch.distributed.get_world_size()
+    return 1
+
+
+def average(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Return each tensor's mean over the ranks, by one all-reduce. The inputs are not changed."""
+    ranks = world_size()
+    if ranks == 1 or not tensors:
+        return list(tensors)
+    flat = torch.cat([t.detach().reshape(-1).to(tensors[0].device) for t in tensors]) / ranks
+    torch.distributed.all_reduce(flat)
+    pieces = flat.split([t.numel() for t in tensors])
+    return [piece.view(t.shape).to(t) for piece, t in zip(pieces, tensors, strict=True)]
+
+
+def nan_unless_finite(values: Iterable[Tensor]) -> Tensor:
+    """Return 0 or NaN, so that the step's one transfer to the host checks these values too."""
+    first, *rest = ((value * 0).sum() for value in values)
+    return sum((zero.to(first) for zero in rest), first)
+
+
+def total_norm(tensors: Sequence[Tensor]) -> Tensor:
+    """Return the Euclidean norm of all entries, on the first tensor's device."""
+    narrow = [t for t in tensors if t.itemsize < 4]
+    wide = [t for t in tensors if t.itemsize >= 4]
+    norms = list(torch._foreach_norm(wide)) if wide else []
+    if narrow:
+        norms += torch._foreach_norm(narrow, 2, dtype=torch.float32)
+    return torch.linalg.vector_norm(gathered(norms))
+
+
+def confirmed_norm(tensors: Sequence[Tensor], measured: float) -> float:
+    """Return ``measured``, or the true norm where squaring the entries over- or underflowed."""
+    if _SMALLEST_PLAIN_NORM < measured < math.inf or math.isnan(measured):
+        return measured
+    largest = float(gathered(torch._foreach_norm(list(tensors), math.inf)).max())
+    if not 0 < largest < math.inf:
+        return largest
+    return largest * float(total_norm([t / largest for t in tensors]))
+
+
+def gathered(numbers: Sequence[Tensor]) -> Tensor:
+    """Stack tensors from any devices on the first one's."""
+    device = numbers[0].device
+    return torch.stack([x if x.device == device else x.to(device) for x in numbers])

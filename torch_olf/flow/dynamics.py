@@ -8,7 +8,14 @@ from torch import Tensor
 
 from torch_olf.feedback import check_feedback
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.jacobian import DENSE_ENTRIES, Jacobian, probe, pull_back, tracked
+from torch_olf.linear.jacobian import (
+    DENSE_ENTRIES,
+    Jacobian,
+    probe,
+    pull_back,
+    require_dense,
+    tracked,
+)
 from torch_olf.linear.krylov import conjugate_gradients, gmres
 from torch_olf.problems import Problem, check_problem
 from torch_olf.problems.context import differentiating, without_autocast
@@ -45,7 +52,7 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 class Dynamics:
     """What ``VectorField`` and ``integrate`` share. States may have any leading dimensions."""
 
-    def __init__(self, problem: Problem, feedback: Any) -> None:
+    def __init__(self, problem: Problem, feedback: Any, linear_solver: str = "auto") -> None:
         check_problem(problem)
         square = problem.kkt != "exact" or not problem.inequality_count
         self.feedback = check_feedback(feedback, constrained=problem.constrained, square=square)
@@ -53,7 +60,11 @@ class Dynamics:
         #: Whether ∇S is known to be symmetric.
         self.symmetric = problem.symmetric and not problem.inequality_count
         size, rows = problem.state_size, problem.x0.shape[:-1].numel()
-        self.fits_dense = size <= DENSE_SIZE and DENSE_COPIES * rows * size * size <= DENSE_ENTRIES
+        entries = DENSE_COPIES * rows * size * size
+        self.dense = size <= DENSE_SIZE and entries <= DENSE_ENTRIES and linear_solver != "krylov"
+        if linear_solver == "dense":
+            require_dense(entries)
+            self.dense = True
         self.custom: CustomLyapunov | None = None
         if feedback.lyapunov is not None:
             self.custom = CustomLyapunov(feedback.lyapunov, problem)
@@ -107,7 +118,7 @@ class Evaluation:
 
     def solve(self, b: Tensor) -> Tensor:
         jacobian = Jacobian(self.S, self.z, symmetric=self._dynamics.symmetric)
-        return newton_direction(jacobian, b, self._dynamics.fits_dense, self._graph)
+        return newton_direction(jacobian, b, self._dynamics.dense, self._graph)
 
 
 class CustomLyapunov:

@@ -76,10 +76,12 @@ def integrate(
     callbacks = as_callbacks(callback)
     line = Progress("integrate", enabled=progress)
     with differentiating(problem.x0.device), torch.no_grad(), line:
-        dynamics = Dynamics(problem.current(), feedback)
-        z = _read_start(dynamics, z0)
+        dynamics = Dynamics(problem.current(), feedback, linear_solver)
+        z = dynamics.problem.z0 if z0 is None else dynamics.problem.state_of(z0, "z0")
+        dynamics.check_start(z)
+        z = z.view(-1, z.shape[-1])
         sampler = Sampler(dynamics, z)
-        stepper, start = choose_method(sampler, z, method, linear_solver, tolerances)
+        stepper, start = choose_method(sampler, z, method, tolerances)
         _require_defined(problem, start)
         law = law.bind(start.V)
         times = None if t is None else _read_times(t, law, start.V)
@@ -90,21 +92,6 @@ def integrate(
         measured = record(orbit, times, [*callbacks, line] if line else callbacks)
         end = Termination(orbit, measured, tol)
         return _path(dynamics.problem, measured, end.min_pl, end.result())
-
-
-def _read_start(dynamics: Dynamics, z0: Tensor | None) -> Tensor:
-    """Return the start with shape (rows, n)."""
-    z = dynamics.problem.z0
-    if z0 is not None:
-        dynamics.problem.check_state(z0, "z0")
-        if z0.shape != z.shape:
-            raise ValueError(
-                f"z0 has shape {tuple(z0.shape)}, and one state has shape {tuple(z.shape)}. For "
-                "several starts, build the problem with batched=True."
-            )
-        z = z0.detach().to(z).clone()
-    dynamics.check_start(z)
-    return z.view(-1, z.shape[-1])
 
 
 def _read_times(t: Any, law: Law, V0: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,7 +32,7 @@ class Points(NamedTuple):
     z: Tensor
     tangents: Tensor
 
-    def take(self, index: Any) -> Points:
+    def take(self, index: slice | Tensor) -> Points:
         return Points(*(part[index] for part in self))
 
 

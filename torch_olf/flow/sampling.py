@@ -114,11 +114,10 @@ class Sampler:
         slope = drift if self.feedback.descends else at.scaled_gradient(graph=False)
         matrices = None
         if linearise is not None:
-            matrices = (
-                self._from_copies(drift, z, count + 1)
-                if copies
-                else self.jacobian(linearise).dense()
-            )
+            if copies:
+                matrices = self._from_copies(drift, z, count + 1)
+            else:
+                matrices = self.jacobian(linearise).dense()
             # They only steer an iteration, so a third derivative that does not exist is no fault.
             matrices = matrices.reshape(-1, rows, n, n).nan_to_num(0.0, 0.0, 0.0)
         V = at.V.detach().view(-1, rows)[: count + 1].clamp(min=0)

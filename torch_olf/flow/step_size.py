@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_olf.flow.methods.base import Attempt, scaled_size
 
-#: The accuracy of sqrt(V) between the stages, relative to its value at the step's end.
-LEVEL_RTOL = 1e-4
+#: A step may lift sqrt(V) by this share, besides its rounding.
+RISE = 1e-4
 #: Steps aim at this error, grow by at most this factor, and shrink by this one when rejected.
 TARGET_ERROR, MAX_GROWTH, SHRINK = 0.5, 5.0, 0.4
 #: The error of long steps grows with no higher power of their length than this.
@@ -24,11 +24,8 @@ KINK_LENGTH, KINK_AGE = 2.0, 0.3
 def local_error(attempt: Attempt, roots: Tensor, blur: Tensor, may_rise: bool) -> Tensor:
     """Return a step's error in tolerances, from sqrt(V) at the nodes and its relative rounding."""
     error = scaled_size(attempt.grid.tail(attempt.increments), attempt.tolerance)
-    if not may_rise:
-        error = error.masked_fill(roots[-1] > roots[0] * (1 + LEVEL_RTOL + blur), math.inf)
-    # Where V changes little, a resolved state resolves it too, unless V is all rounding.
-    rough = attempt.grid.tail(roots[1:] - roots[0]).abs() / (roots[-1] * (LEVEL_RTOL + blur))
-    return torch.fmax(error, rough * (roots[0] > 2 * roots[-1]))
+    rises = roots[-1] > roots[0] * (1 + RISE + blur)
+    return error if may_rise else error.masked_fill(rises, math.inf)
 
 
 class StepSize:
@@ -53,6 +50,6 @@ class StepSize:
         h, stages = attempt.h, attempt.grid.stages
         growth = (TARGET_ERROR / error).pow(1 / min(stages, MAX_ORDER)).clamp(max=MAX_GROWTH)
         ageing = (1 + h / self.age).pow(AGE_POWER * stages).clamp(max=MAX_GROWTH)
-        growth = (growth * ageing).clamp(max=attempt.growth).masked_fill(cut, KINK_LENGTH)
+        growth = (growth * ageing).masked_fill(cut, KINK_LENGTH)
         self.h = torch.where(live, h * torch.where(accepted, growth, SHRINK), self.h)
         self.age = torch.where(accepted, torch.where(cut, KINK_AGE * h, self.age + h), self.age)

@@ -21,9 +21,8 @@ def evaluate(formula: Callable[..., Values], *arguments: Values) -> Values:
     if not tensors:
         if not any(getattr(argument, "ndim", 0) for argument in arguments):
             return formula(*map(float, arguments))
-        return evaluate(
-            formula, *(torch.tensor(x) if getattr(x, "ndim", 0) else x for x in arguments)
-        )
+        converted = (torch.tensor(x) if getattr(x, "ndim", 0) else x for x in arguments)
+        return evaluate(formula, *converted)
     dtype = torch.result_type(tensors[0], tensors[-1])
     if not dtype.is_floating_point:
         dtype = torch.get_default_dtype()

@@ -10,7 +10,6 @@ Above it, the time from infinity down to V is the same constant times G(1 - p, 1
 """
 
 import math
-from typing import NamedTuple
 
 from torch_olf.laws.arithmetic import Values, exp, log, polynomial
 from torch_olf.linear.rowwise import maximum, minimum, where
@@ -55,14 +54,6 @@ class _Branch:
         return y
 
 
-class PlanPosition(NamedTuple):
-    """Where a level lies on the plan from infinity. Both times are kept, to avoid cancellation."""
-
-    above_knee: Values
-    elapsed: Values
-    left: Values
-
-
 class FixedTimeClock:
     """Converts between levels of V and times, for one fixed-time law."""
 
@@ -75,23 +66,22 @@ class FixedTimeClock:
         self.above = _Branch((delta - 1) / spread, unit)
         self.total = self.below.duration + self.above.duration
 
-    def read(self, V: Values) -> PlanPosition:
+    def read(self, V: Values) -> tuple[Values, Values]:
+        """Return the times from infinity to V and from V to 0. Either alone would cancel."""
         height = log(V) - self.log_knee
         left = self.below.time(exp((1 - self.gamma) * minimum(height, 0.0)))
         elapsed = self.above.time(exp((1 - self.delta) * maximum(height, 0.0)))
         high = height > 0
-        return PlanPosition(
-            high, where(high, elapsed, self.total - left), where(high, self.total - elapsed, left)
-        )
+        return where(high, elapsed, self.total - left), where(high, self.total - elapsed, left)
 
     def between(self, V0: Values, V: Values) -> Values:
-        start, end = self.read(V0), self.read(V)
-        time = where(end.above_knee, end.elapsed - start.elapsed, start.left - end.left)
+        (elapsed0, left0), (elapsed, left) = self.read(V0), self.read(V)
+        time = where(elapsed < self.above.duration, elapsed - elapsed0, left0 - left)
         return maximum(time, 0.0)
 
     def value(self, V0: Values, t: Values) -> Values:
-        start = self.read(V0)
-        elapsed, left = start.elapsed + t, start.left - t
+        elapsed, left = self.read(V0)
+        elapsed, left = elapsed + t, left - t
         high, settled = elapsed < self.above.duration, left <= 0
         y = where(high, self.above.inverse(elapsed), self.below.inverse(left))
         # y is 0 at either end of the plan, where the result does not come from it.

@@ -154,7 +154,7 @@ class FixedTime(Law):
         return self._clock.between(V0, V)
 
     def _settling_time(self, V0: Values) -> Values:
-        return self._clock.read(V0).left
+        return self._clock.read(V0)[1]
 
     def _given_deadline(self) -> float | None:
         return self._T

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import Jacobian
 from torch_olf.linear.krylov import Operator, gmres
 
@@ -65,14 +66,12 @@ def coupled_solver(D: Tensor, matrices: Tensor) -> Operator:
     return solve
 
 
-def solve_shifted(
-    jacobian: Jacobian, shifts: Tensor, b: Tensor, rtol: Tensor, limit: int
-) -> Tensor:
-    """Solve (J + shift)x = b for complex ``b`` (k, rows, n), with shifts and rtol (k, rows).
+def solve_shifted(jacobian: Jacobian, shifts: Tensor, b: Tensor, rtol: float, limit: int) -> Tensor:
+    """Solve (J + shift)x = b for complex ``b`` (k, rows, n), with shifts (k, rows).
 
     ``jacobian`` holds the real J 2k times: for the real parts, then for the imaginary ones.
     """
-    shifts, rtol = shifts.unsqueeze(-1), rtol.unsqueeze(-1)
+    shifts = shifts.unsqueeze(-1)
 
     def apply(v: Tensor) -> Tensor:
         product = jacobian.jvp(torch.cat([v.real, v.imag]).view_as(jacobian.z))
@@ -81,21 +80,18 @@ def solve_shifted(
     if jacobian.symmetric:
         return _conjugate_orthogonal_gradients(apply, b, rtol, limit)
 
-    def as_real(v: Tensor) -> Tensor:
-        return torch.view_as_real(v).flatten(-2)
-
     def as_complex(v: Tensor) -> Tensor:
         return torch.view_as_complex(v.unflatten(-1, (-1, 2)).contiguous())
 
-    return as_complex(gmres(lambda v: as_real(apply(as_complex(v))), as_real(b), rtol, limit)[0])
+    return as_complex(gmres(lambda v: _as_real(apply(as_complex(v))), _as_real(b), rtol, limit)[0])
 
 
-def _conjugate_orthogonal_gradients(apply: Operator, b: Tensor, rtol: Tensor, limit: int) -> Tensor:
+def _conjugate_orthogonal_gradients(apply: Operator, b: Tensor, rtol: float, limit: int) -> Tensor:
     """Solve a complex symmetric system by van der Vorst and Melissen's short recurrence."""
     size = b.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(b.dtype).tiny)
     x, r = torch.zeros_like(b), b / size
     p, energy = r.clone(), (r * r).sum(-1, keepdim=True)
-    target = rtol * _length(r)
+    target = rtol * rw.norm(_as_real(r))
     live = target > 0
     for _ in range(limit):
         if not live.any():
@@ -105,10 +101,10 @@ def _conjugate_orthogonal_gradients(apply: Operator, b: Tensor, rtol: Tensor, li
         x.addcmul_(step, p)
         r.addcmul_(-step, product)
         previous, energy = energy, (r * r).sum(-1, keepdim=True)
-        live = live & (_length(r) > target)
+        live = live & (rw.norm(_as_real(r)) > target)
         p = torch.addcmul(r, torch.where(live, energy / previous, 0.0), p)
     return x * size
 
 
-def _length(v: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(torch.view_as_real(v).flatten(-2), dim=-1, keepdim=True)
+def _as_real(v: Tensor) -> Tensor:
+    return torch.view_as_real(v).flatten(-2)

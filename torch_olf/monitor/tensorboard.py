@@ -97,8 +97,5 @@ def _tagged(tag: str, value: Any) -> dict[str, Any]:
         value = dict(enumerate(value))
     if not isinstance(value, Mapping):
         return {} if value is None else {tag: value}
-    return {
-        full: leaf
-        for name, item in value.items()
-        for full, leaf in _tagged(f"{tag}/{name}", item).items()
-    }
+    parts = (_tagged(f"{tag}/{name}", item) for name, item in value.items())
+    return {full: leaf for part in parts for full, leaf in part.items()}

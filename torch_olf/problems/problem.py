@@ -113,7 +113,10 @@ class Problem(Model):
             )
         self.check_state(source, name)
         if source.ndim > self.x0.ndim:
-            raise ValueError(f"{name} holds {len(source)} states. Pass one, such as the last.")
+            raise ValueError(
+                f"{name} holds {len(source)} states. Pass one, such as the last. For several "
+                "starts, build the problem with batched=True."
+            )
         return source.detach().to(self.x0).clone()
 
     def unpack(self, z: Tensor) -> Point:

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torch_olf.flow.dynamics import DENSE_COPIES
 from torch_olf.flow.methods.base import Attempt, Method, Request, Tolerances
 from torch_olf.flow.methods.explicit import ADAPTIVE, FIXED_GRID, Explicit
 from torch_olf.flow.methods.homotopy import Homotopy
@@ -11,7 +10,6 @@ from torch_olf.flow.methods.implicit import Implicit
 from torch_olf.flow.methods.radau import DenseRadau, KrylovRadau
 from torch_olf.flow.sampling import FlowSample, Sampler
 from torch_olf.laws.law import constant
-from torch_olf.linear.jacobian import require_dense
 from torch_olf.linear.shifted import Spectrum
 
 #: The default rtol in float64 and below it, and atol as a share of rtol.
@@ -34,12 +32,11 @@ TIGHT_RTOL = 1e-7
 
 def check_method(name: object) -> None:
     """Raise unless ``name`` is a valid ``method``."""
-    if name in ("auto", "implicit", *ADAPTIVE, *FIXED_GRID):
-        return
-    raise ValueError(
-        f'method is {name!r}. It must be "auto", "implicit", or a method of torchdiffeq: '
-        f"{', '.join(ADAPTIVE + FIXED_GRID)}."
-    )
+    if name not in ("auto", "implicit", *ADAPTIVE, *FIXED_GRID):
+        raise ValueError(
+            f'method is {name!r}. It must be "auto", "implicit", or a method of torchdiffeq: '
+            f"{', '.join(ADAPTIVE + FIXED_GRID)}."
+        )
 
 
 def choose_tolerances(
@@ -57,20 +54,15 @@ def choose_tolerances(
 
 
 def choose_method(
-    sampler: Sampler, z: Tensor, name: str, linear_solver: str, tolerances: Tolerances
+    sampler: Sampler, z: Tensor, name: str, tolerances: Tolerances
 ) -> tuple[Method, FlowSample]:
     """Return the method for a flow from ``z``, and the sample there."""
-    dynamics = sampler.dynamics
-    dense = dynamics.fits_dense if linear_solver == "auto" else linear_solver == "dense"
-    if dense:
-        require_dense(DENSE_COPIES * z.numel() * z.shape[-1])
-    implicit = name in ("auto", "implicit")
-    start = sampler(z[None], z[None] if dense and implicit else None).end()
-    if name == "implicit" or (name == "auto" and _is_stiff(sampler, start.matrices, tolerances)):
+    if name not in ("auto", "implicit"):
+        return Explicit(sampler, tolerances, name), sampler(z[None]).end()
+    start = sampler(z[None], z[None] if sampler.dynamics.dense else None).end()
+    if name == "implicit" or _is_stiff(sampler, start.matrices, tolerances):
         return _implicit(sampler, z, start.matrices, tolerances), start
-    if name == "auto":
-        return StiffnessSwitch(sampler, tolerances, dense), start
-    return Explicit(sampler, tolerances, name, dense), start
+    return StiffnessSwitch(sampler, tolerances), start
 
 
 def _is_stiff(sampler: Sampler, matrix: Tensor | None, tolerances: Tolerances) -> bool:
@@ -101,16 +93,17 @@ def _implicit(
 class StiffnessSwitch(Method):
     """Uses dopri5 until one step of it is too much work, and the implicit method from then on."""
 
-    def __init__(self, sampler: Sampler, tolerances: Tolerances, dense: bool) -> None:
-        self.sampler, self.tolerances, self._dense = sampler, tolerances, dense
-        self._explicit = Explicit(sampler, tolerances, "dopri5", dense, STIFF_EVALUATIONS)
+    def __init__(self, sampler: Sampler, tolerances: Tolerances) -> None:
+        self.sampler, self.tolerances = sampler, tolerances
+        self._explicit = Explicit(sampler, tolerances, "dopri5", STIFF_EVALUATIONS)
         self._method: Method = self._explicit
 
     def attempt(self, request: Request) -> Attempt:
         attempt, z = self._method.attempt(request), request.z
         if not self._method.explicit or self._explicit.evaluations <= STIFF_EVALUATIONS:
             return attempt
-        matrix = self.sampler(z[None], z[None]).end().matrices if self._dense else None
+        dense = self.sampler.dynamics.dense
+        matrix = self.sampler(z[None], z[None]).end().matrices if dense else None
         self._method = _implicit(self.sampler, z, matrix, self.tolerances)
         return self._method.attempt(request)
 

@@ -41,10 +41,10 @@ class Homotopy(Implicit):
         else:
             self._factors = torch.linalg.lu_factor_ex(self._start)[:2]
         tangent = self._solve(-drift[None])
-        if self.kinks.present:
-            falls = -torch.expm1(-self.kinks.shares * h).to(drift.dtype)
-            moves = falls.unsqueeze(-1) * tangent[..., self.kinks.entries]
-            h = h * self.kinks.share(request.z, moves, tolerance)
+        if self.problem.inequality_count:
+            falls = -torch.expm1(-self.shares * h).to(drift.dtype)
+            moves = falls.unsqueeze(-1) * tangent[..., self.multipliers]
+            h = h * self.share_before_kink(request.z, moves, tolerance)
         fall, self.pace = straight_pace(self.grid, h, 1.0)
         fall = fall[1:].to(drift.dtype).unsqueeze(-1)
         self._targets = (1 - fall) * drift
@@ -70,7 +70,7 @@ class Homotopy(Implicit):
         blur = ROUNDING_MARGIN * moves.abs().mean(0)
         return torch.fmax(tolerance, blur.clamp(max=MAX_WIDENING * tolerance))
 
-    def correct(self, increments: Tensor, sample: FlowSample, tolerance: Tensor) -> Tensor:
+    def correct(self, increments: Tensor, sample: FlowSample) -> Tensor:
         return self._solve(self._targets - sample.drift)
 
     def _solve(self, b: Tensor) -> Tensor:

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torch_olf.flow.dynamics import dot, norm
 from torch_olf.flow.methods.base import Attempt, Method, Request, Tolerances, scaled_size
-from torch_olf.flow.methods.kinks import Kinks
 from torch_olf.flow.sampling import FlowSample, Sampler
 
 MAX_ITERATIONS = 10
@@ -18,10 +17,10 @@ CONVERGED = 0.3
 SMALL_CHANGE = 1e-4
 #: Matrices are taken again when the old ones would need more than this many further iterations.
 RENEWAL_COST = 4
-#: A polynomial whose error is this many tolerances is not worth more iterations.
-HOPELESS = 30.0
-#: A step that took more iterations than this does not grow.
-EASY_ITERATIONS = 5
+#: A multiplier that heads across 0 may shrink to this share of itself in one step.
+KEEP = 0.1
+#: The shares of a step at which its prediction is searched for a crossing.
+SHARES = torch.logspace(-3, 0, 128, dtype=torch.float64, device="cpu")
 
 
 class Convergence:
@@ -29,35 +28,28 @@ class Convergence:
 
     def __init__(self, working: bool) -> None:
         self.working, self.solved = working, False
-        self._previous, self._iterations = math.nan, 0
+        self._previous = math.nan
 
-    def update(self, fresh: bool, size: float, whole: float, error: float, excess: float) -> bool:
+    def update(self, fresh: bool, size: float, whole: float, excess: float) -> bool:
         """Note an iteration, and return whether the next one should take the matrices again.
 
         Args:
             fresh: Whether this one did.
-            size: The correction, in tolerances, like the next two.
-            whole: The step.
-            error: The polynomial's error.
+            size: The correction, in tolerances.
+            whole: The step, likewise.
             excess: By how much the correction's change of V exceeds what counts as small.
         """
         if not self.working:
             return False
-        self._iterations += 1
         ratio = size / self._previous if self._previous > 0 else 0.5
         left = size * ratio / (1 - ratio) if ratio < 0.5 else size
         self.solved = left <= CONVERGED and excess <= 0
-        hopeless = error > max(HOPELESS, left) or (fresh and ratio > 1)
-        self.working = math.isfinite(size) and not (self.solved or hopeless)
+        diverges = not math.isfinite(size) or (fresh and ratio > 1)
+        self.working = not (self.solved or diverges)
         if fresh:  # The matrices are now off by about as much as the correction moved the stages.
-            ratio = size / max(whole, 1.0) if self._iterations == 1 else ratio * ratio
+            ratio = size / max(whole, 1.0) if math.isnan(self._previous) else ratio * ratio
         self._previous = size
         return self.working and size * min(ratio, 1.0) ** RENEWAL_COST > CONVERGED
-
-    @property
-    def growth(self) -> float:
-        """The most by which the next step may grow."""
-        return 1.0 if self._iterations > EASY_ITERATIONS else math.inf
 
 
 class Implicit(Method):
@@ -68,7 +60,9 @@ class Implicit(Method):
 
     def __init__(self, sampler: Sampler, tolerances: Tolerances, stages: int) -> None:
         super().__init__(sampler, tolerances, stages)
-        self.kinks = Kinks(sampler.problem, self.grid.nodes)
+        problem = self.problem = sampler.problem
+        self.multipliers = slice(problem.size, problem.size + problem.inequality_count)
+        self.shares = SHARES.to(self.grid.nodes).unsqueeze(-1)
         self.middle = slice(stages // 2, stages // 2 + 1)
 
     @abc.abstractmethod
@@ -80,7 +74,7 @@ class Implicit(Method):
         """FlowSample the stages, and renew the matrices there."""
 
     @abc.abstractmethod
-    def correct(self, increments: Tensor, sample: FlowSample, tolerance: Tensor) -> Tensor:
+    def correct(self, increments: Tensor, sample: FlowSample) -> Tensor:
         """Return Newton's correction."""
 
     @abc.abstractmethod
@@ -102,7 +96,7 @@ class Implicit(Method):
             sample = self.linearise(points) if renew else self.sampler(points)
             if renew:
                 tolerance = self.attainable(self._tolerance(z, points[-1], sample.end()), sample)
-            correction = self.correct(increments, sample, tolerance)
+            correction = self.correct(increments, sample)
             if not all(row.working for row in rows):
                 idle = request.live.new_tensor([[not row.working] for row in rows])
                 correction = correction.masked_fill(idle, 0.0)
@@ -117,8 +111,21 @@ class Implicit(Method):
         size = sample.size * (V / sample.V).nan_to_num(1.0).sqrt()
         sample = self.settle(increments, sample._replace(V=V, size=size))
         solved = request.live.new_tensor([row.solved for row in rows])
-        growth = h.new_tensor([row.growth for row in rows])
-        return Attempt(self.grid, increments, sample, h, self.pace, solved, tolerance, growth)
+        return Attempt(self.grid, increments, sample, h, self.pace, solved, tolerance)
+
+    def share_before_kink(self, z: Tensor, moves: Tensor, tolerance: Tensor) -> Tensor:
+        """Return the share of the step to take, from the multipliers' ``moves`` at ``shares``.
+
+        Where a multiplier crosses 0, ∇S jumps within a layer as wide as eps, and no polynomial
+        fits a step across it. Finding that out by rejected steps doubles the cost of a flow.
+        """
+        multipliers, width = z[:, self.multipliers], tolerance[:, self.multipliers]
+        if self.problem.kkt == "smoothed":
+            width = width + self.problem.eps
+        margins = (multipliers + moves) * multipliers.sign() + width
+        beyond = (margins < KEEP * multipliers.abs()) & (margins.amin(0) < 0)
+        allowed = (beyond.any(-1).cumsum(0) == 0).sum(0)
+        return self.shares[(allowed - 1).clamp(min=0), 0]
 
     def _facts(
         self,
@@ -129,7 +136,7 @@ class Implicit(Method):
         unit: Tensor,
     ) -> list[list[float]]:
         """Return the arguments of ``Convergence.update`` for each row, in one transfer."""
-        vectors = [correction.abs().amax(0), increments[-1], self.grid.tail(increments)]
+        vectors = [correction.abs().amax(0), increments[-1]]
         allowed = torch.addcmul(SMALL_CHANGE * sample.V, sample.noise, sample.V.sqrt(), value=8)
         excess = (change.abs() - allowed).amax(0, keepdim=True)
         return torch.cat([scaled_size(torch.stack(vectors), unit), excess]).T.tolist()

@@ -1,9 +1,11 @@
 """The Radau IIA equations of dz/dτ = -G(z): with D the inverse Butcher matrix, DY/pace + G = 0."""
 
+import abc
+
 import torch
 from torch import Tensor
 
-from torch_olf.flow.dynamics import krylov_limit, norm
+from torch_olf.flow.dynamics import krylov_limit
 from torch_olf.flow.methods.base import Request, Tolerances
 from torch_olf.flow.methods.implicit import Implicit
 from torch_olf.flow.sampling import FlowSample, Sampler
@@ -15,8 +17,8 @@ COUPLED_UNKNOWNS = 440
 MATRICES_PER_STEP = 7
 #: Matrices that agree to this share count as the same.
 SAME = 1e-9
-#: A matrix-free solve ends at this share of the tolerance, or of its right-hand side.
-KRYLOV_SHARE, KRYLOV_RTOL = 0.05, 1e-5
+#: The accuracy of a matrix-free solve. Newton's iteration makes up the rest.
+KRYLOV_RTOL = 1e-3
 #: The pace changes by at most exp(this) within a step.
 MAX_GRADE = 5.0
 
@@ -27,6 +29,13 @@ class Radau(Implicit):
     def _velocity(self, increments: Tensor) -> Tensor:
         slopes = self.grid.apply(self.grid.stage_derivative, increments)
         return slopes / self.pace[1:].to(slopes.dtype).unsqueeze(-1)
+
+    @abc.abstractmethod
+    def solve(self, residual: Tensor) -> Tensor:
+        """Solve the linearised equations."""
+
+    def correct(self, increments: Tensor, sample: FlowSample) -> Tensor:
+        return self.solve(-sample.drift - self._velocity(increments))
 
     def settle(self, increments: Tensor, sample: FlowSample) -> FlowSample:
         # Unlike the G that was measured, this one is free of the stiff modes' iteration error.
@@ -51,7 +60,7 @@ class DenseRadau(Radau):
         self._start = self._latest = matrix
         self._modes = matrix, Spectrum(matrix, sampler.symmetric)
         #: Whether ∇G has been the same everywhere so far, as it is for a quadratic.
-        self._constant = not self.kinks.present
+        self._constant = not self.problem.inequality_count
         self._chosen, self._spread = self.grid.thinned(MATRICES_PER_STEP)
 
     def _spectrum(self, matrix: Tensor) -> Spectrum:
@@ -61,9 +70,9 @@ class DenseRadau(Radau):
 
     def predict(self, request: Request, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         h, drift, spectrum = request.h, request.start.drift, self._spectrum(self._start)
-        if self.kinks.present:
-            moves = spectrum.relax(drift, self.kinks.shares * h, self.kinks.entries)
-            h = h * self.kinks.share(request.z, moves, tolerance)
+        if self.problem.inequality_count:
+            moves = spectrum.relax(drift, self.shares * h, self.multipliers)
+            h = h * self.share_before_kink(request.z, moves, tolerance)
         grade = torch.log1p(h / request.age).clamp(1e-8, MAX_GRADE)
         rise, unit = torch.expm1(grade * self.grid.nodes.unsqueeze(-1)), h / torch.expm1(grade)
         self.pace = unit * grade * (rise + 1)
@@ -76,16 +85,14 @@ class DenseRadau(Radau):
         assert sample.matrices is not None
         self._latest = sample.matrices[-1]
         if coupled:
-            self._solve = coupled_solver(
-                self._derivative, self.grid.apply(self._spread, sample.matrices)
-            )
+            matrices = self.grid.apply(self._spread, sample.matrices)
+            self._solve = coupled_solver(self._derivative, matrices)
         else:
             self._constant = self._constant and torch.allclose(self._latest, self._start, SAME, 0.0)
             self._solve = self._spectrum(self._latest).sylvester_solver(self._derivative)
         return sample
 
-    def correct(self, increments: Tensor, sample: FlowSample, tolerance: Tensor) -> Tensor:
-        residual = -sample.drift - self._velocity(increments)
+    def solve(self, residual: Tensor) -> Tensor:
         return self._solve(residual.transpose(0, 1)).transpose(0, 1)
 
     def accept(self, rows: Tensor) -> None:
@@ -110,11 +117,11 @@ class KrylovRadau(Radau):
         self._live = request.live
         self._record(request.z[None])
         grid, h = self.grid, request.h
-        increments = self._solve(-request.start.drift.expand(grid.stages, -1, -1), tolerance)
-        if not self.kinks.present:
+        increments = self.solve(-request.start.drift.expand(grid.stages, -1, -1))
+        if not self.problem.inequality_count:
             return h, increments
-        moves = grid.at(self.kinks.shares, increments[..., self.kinks.entries])
-        share = self.kinks.share(request.z, moves, tolerance)
+        moves = grid.at(self.shares, increments[..., self.multipliers])
+        share = self.share_before_kink(request.z, moves, tolerance)
         self.pace = self.pace * share
         return h * share, grid.at(grid.nodes[1:, None] * share, increments)
 
@@ -125,15 +132,9 @@ class KrylovRadau(Radau):
         self._record(points[self.middle])
         return self.sampler(points)
 
-    def correct(self, increments: Tensor, sample: FlowSample, tolerance: Tensor) -> Tensor:
-        return self._solve(-sample.drift - self._velocity(increments), tolerance)
-
-    def _solve(self, residual: Tensor, tolerance: Tensor) -> Tensor:
+    def solve(self, residual: Tensor) -> Tensor:
         residual = torch.where(self._live.unsqueeze(-1), residual, 0.0)
         b = self.grid.apply(self._into, residual.to(self._into.dtype))
         shifts = self._shifts.unsqueeze(-1) / self.pace[0].to(residual.dtype)
-        # The error of a solve is at most its residual over the shift.
-        enough = KRYLOV_SHARE * shifts.abs() * b.shape[-1] / norm(1 / tolerance)
-        rtol = (enough / norm(b.abs())).nan_to_num(1.0).clamp(KRYLOV_RTOL, 0.1)
-        x = solve_shifted(self._jacobian, shifts, b, rtol.to(residual.dtype), krylov_limit(b))
+        x = solve_shifted(self._jacobian, shifts, b, KRYLOV_RTOL, krylov_limit(b))
         return self.grid.apply(self._out, x).real

@@ -189,8 +189,10 @@ class OLF(LawOptimizer):
         check_feedback(self.feedback, constrained=len(call.constraints) > 0)
         if not math.isfinite(sum(call.losses.values())):
             raise _NotFinite("loss")
-        if not (finite := call.constraints.isfinite()).all():
-            raise _NotFinite(closure.describe_entry(int((~finite).nonzero()[0])))
+        if not call.constraints.isfinite().all():
+            named = closure.named(call.constraints)
+            broken = next(key for key, values in named.items() if not values.isfinite().all())
+            raise _NotFinite(observation.describe(broken))
         merit: Merit
         if self.feedback.lyapunov is not None:
             merit = CustomMerit(closure, state, call, self.feedback.lyapunov)

@@ -1,8 +1,6 @@
 """A closure as a function: from parameters x and multipliers w to ∇ₓL and the constraints."""
 
-import bisect
 import functools
-import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -88,10 +86,10 @@ class Closure:
         """Return whether ``call`` is the latest."""
         return self.graph is not None and self.graph.call is call
 
-    def describe_entry(self, position: int) -> str:
-        """Return the constraint that a position of the flat constraints belongs to."""
-        ends = itertools.accumulate(map(math.prod, self.shapes.values()))
-        return observation.describe(list(self.shapes)[bisect.bisect(list(ends), position)])
+    def named(self, flat: Tensor) -> dict[Key, Tensor]:
+        """Return one value per entry of the flat constraints, in their names and shapes."""
+        pieces = flat.split([math.prod(shape) for shape in self.shapes.values()])
+        return {key: p.view(self.shapes[key]) for key, p in zip(self.shapes, pieces, strict=True)}
 
     def record(self, seen: Observation, total: Tensor) -> Tensor:
         """Keep an observation. Return a stand-in for ``total`` whose backward spares the graph."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_olf.checks.neighbourhood import scatter
 from torch_olf.linear import rowwise as rw
 from torch_olf.optim import report
-from torch_olf.optim.observation import Key, check_shapes
+from torch_olf.optim.observation import check_shapes
 from torch_olf.optim.stepper.closure import Call, Closure
 from torch_olf.optim.stepper.jacobian import linearise
 from torch_olf.optim.stepper.state import DualState
@@ -33,17 +33,15 @@ class ScaledConstraints:
 
     def __init__(self, closure: Closure, call: Call, state: DualState) -> None:
         self._closure, self._state = closure, state
-        self._sizes = [math.prod(shape) for shape in closure.shapes.values()]
-        sizes = zip(closure.shapes, self._sizes, strict=True)
-        self.inequalities = sum(size for key, size in sizes if key[0] == "ineq")
+        shapes, known = closure.shapes, state.multipliers
+        self.inequalities = sum(math.prod(shapes[key]) for key in shapes if key[0] == "ineq")
         self.size, self._empty = len(call.constraints), call.constraints[:0]
-        known = state.multipliers
-        check_shapes(self.named(call.constraints), {key: known[key].shape for key in known})
+        check_shapes(closure.named(call.constraints), {key: known[key].shape for key in known})
         bounded = closure.variables.box is not None
-        if any(key not in known for key in closure.shapes) or (bounded and not state.scale):
+        if any(key not in known for key in shapes) or (bounded and not state.scale):
             self._calibrate(call)
         self.scale: float = state.scale or 1.0
-        self.scales = self._flat([state.scales[key] for key in closure.shapes])
+        self.scales = self._flat([state.scales[key] for key in shapes])
         self.least = torch.full_like(self.scales, -math.inf)
         self.least[: self.inequalities] = 0
 
@@ -60,7 +58,7 @@ class ScaledConstraints:
                 known[key].to(scales) * scales / self.scale
                 if key in known
                 else torch.full_like(scales, fresh if key[0] == "ineq" else 0.0)
-                for key, scales in self.named(self.scales).items()
+                for key, scales in self._closure.named(self.scales).items()
             ]
         )
 
@@ -70,20 +68,15 @@ class ScaledConstraints:
 
     def remember(self, multipliers: Tensor) -> None:
         """Keep scaled multipliers for the next step."""
-        found = self.named(self.weights(multipliers))
+        found = self._closure.named(self.weights(multipliers))
         self._state.multipliers = self._state.multipliers | found
-
-    def named(self, flat: Tensor) -> dict[Key, Tensor]:
-        """Return one value per entry, in the constraints' shapes."""
-        shapes, pieces = self._closure.shapes, flat.split(self._sizes)
-        return {key: p.view(shapes[key]) for key, p in zip(shapes, pieces, strict=True)}
 
     def read(self, call: Call) -> tuple[dict[str, float], dict[str, float]]:
         """Return a snapshot's residuals and multipliers: unsmoothed, and in the user's units."""
         gradient, box = call.gradient, self._closure.variables.box
         if box is not None:
             gradient = gradient.clamp(call.x - box[1], call.x - box[0])
-        named, norms = self.named(call.constraints), [rw.length(gradient)]
+        named, norms = self._closure.named(call.constraints), [rw.length(gradient)]
         for key, values in named.items():
             own = self._state.multipliers[key].flatten()
             norms += map(rw.length, report.errors(key[0], values.flatten(), own))
@@ -108,7 +101,7 @@ class ScaledConstraints:
             size = bends.max().maximum(call.gradient.abs().max() / reach)
             state.scale = float(_divisor(size, size, reach))
         found = _divisor(slopes, slopes.maximum(call.constraints.abs() / reach), reach)
-        state.scales = self.named(found) | state.scales
+        state.scales = closure.named(found) | state.scales
 
 
 def _divisor(least: Tensor, most: Tensor, reach: float) -> Tensor:

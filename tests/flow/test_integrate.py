@@ -256,6 +256,14 @@ def test_without_times_the_run_ends_at_tol():
     assert path.t[-1].item() == pytest.approx(law.time_to(path.V[0].item(), 0.5e-10), rel=1e-6)
 
 
+def test_a_run_continues_from_a_result():
+    problem, law = valley(), olf.Exponential()
+    whole = olf.integrate(problem, law, t=[1.0, 2.0])
+    first = olf.integrate(problem, law, t=[1.0]).result
+    rest = olf.integrate(problem, law, t=[0.0, 1.0], z0=first)
+    torch.testing.assert_close(rest.z, whole.z, rtol=0, atol=1e-5)
+
+
 def test_min_pl_is_the_smallest_curvature_squared():
     problem = olf.Minimize(lambda x: 1.5 * x[0] ** 2 + 5 * x[1] ** 2, [1.0, 1.0])
     assert olf.integrate(problem, olf.Exponential()).min_pl == pytest.approx(9.0, rel=1e-4)

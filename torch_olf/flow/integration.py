@@ -40,7 +40,7 @@ def integrate(
     feedback: Feedback = HGD(),  # noqa: B008 (it is immutable)
     *,
     t: Any = None,
-    z0: Tensor | None = None,
+    z0: Tensor | Result | None = None,
     tol: float | None = None,
     method: str = "auto",
     rtol: float | None = None,
@@ -56,7 +56,7 @@ def integrate(
         law: How fast. It is bound to V at the start, per row in a batch.
         feedback: Which way.
         t: The times to report, in rising order. Without it the run ends when |S| <= ``tol``.
-        z0: The flat state to start from; by default ``problem.z0``.
+        z0: The flat state or the result to start from; by default ``problem.z0``.
         tol: The |S| that counts as solved. By default 1e-8 in float64 and 1e-5 in float32, less
             for an objective below unit scale, and never less than the rounding of S.
         method: ``"implicit"``, any method of torchdiffeq, or ``"auto"``, which takes dopri5

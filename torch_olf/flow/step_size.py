@@ -50,6 +50,6 @@ class StepSize:
         h, stages = attempt.h, attempt.grid.stages
         growth = (TARGET_ERROR / error).pow(1 / min(stages, MAX_ORDER)).clamp(max=MAX_GROWTH)
         ageing = (1 + h / self.age).pow(AGE_POWER * stages).clamp(max=MAX_GROWTH)
-        growth = (growth * ageing).masked_fill(cut, KINK_LENGTH)
+        growth = (growth * ageing).clamp(max=attempt.growth).masked_fill(cut, KINK_LENGTH)
         self.h = torch.where(live, h * torch.where(accepted, growth, SHRINK), self.h)
         self.age = torch.where(accepted, torch.where(cut, KINK_AGE * h, self.age + h), self.age)

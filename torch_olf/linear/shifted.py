@@ -12,7 +12,7 @@ MAX_GROWTH = 10.0
 
 
 class Spectrum:
-    """The modes of real matrices (rows, n, n). Vectors have shape (rows, points, n)."""
+    """The modes of real matrices (rows, n, n). Vectors have shape (points, rows, n)."""
 
     def __init__(self, matrix: Tensor, symmetric: bool) -> None:
         matrix = matrix.nan_to_num(0.0, 0.0, 0.0)
@@ -23,21 +23,20 @@ class Spectrum:
             self.values, self._vectors = torch.linalg.eig(matrix)
             self._inverse = torch.linalg.inv_ex(self._vectors).inverse
 
-    def to_modes(self, v: Tensor) -> Tensor:
-        """Return the coordinates of ``v`` in the eigenvectors."""
-        return v.to(self.values.dtype) @ self._inverse.mT
+    def _to_modes(self, v: Tensor) -> Tensor:
+        """Return the coordinates of ``v`` in the eigenvectors, with the rows first."""
+        return v.to(self.values.dtype).transpose(0, 1) @ self._inverse.mT
 
-    def from_modes(self, modes: Tensor, entries: slice = slice(None)) -> Tensor:
-        """Invert :meth:`to_modes`, for some entries."""
-        return (modes @ self._vectors[:, entries].mT).real
+    def _from_modes(self, modes: Tensor, entries: slice = slice(None)) -> Tensor:
+        return (modes @ self._vectors[:, entries].mT).real.transpose(0, 1)
 
     def relax(self, b: Tensor, times: Tensor, entries: slice = slice(None)) -> Tensor:
-        """Return y (points, rows, n) at ``times`` (points, rows), for dy/dτ = -b - Ay from 0."""
+        """Return y at ``times`` (points, rows), for dy/dτ = -b - Ay from 0."""
         times = times.T.unsqueeze(-1).to(b.dtype)
         exponents = -times * self.values.unsqueeze(1)
         exponents.real.clamp_(max=MAX_GROWTH)
         shares = torch.where(exponents == 0, 1.0, torch.expm1(exponents) / exponents)
-        return self.from_modes(-times * shares * self.to_modes(b[:, None]), entries).transpose(0, 1)
+        return self._from_modes(-times * shares * self._to_modes(b[None]), entries)
 
     def sylvester_solver(self, D: Tensor) -> Operator:
         """Return the map from R to the Y with DY + YAᵀ = R, for D (rows, points, points)."""
@@ -45,7 +44,7 @@ class Spectrum:
         inverses = torch.linalg.inv_ex(self.values[..., None, None] * unit + D.unsqueeze(1)).inverse
 
         def solve(R: Tensor) -> Tensor:
-            return self.from_modes((inverses @ self.to_modes(R).mT.unsqueeze(-1)).squeeze(-1).mT)
+            return self._from_modes((inverses @ self._to_modes(R).mT.unsqueeze(-1)).squeeze(-1).mT)
 
         return solve
 
@@ -60,8 +59,9 @@ def coupled_solver(D: Tensor, matrices: Tensor) -> Operator:
     factors, pivots, _ = torch.linalg.lu_factor_ex(whole.view(rows, points * n, -1).mT)
 
     def solve(R: Tensor) -> Tensor:
-        flat = torch.linalg.lu_solve(factors, pivots, R.reshape(rows, -1, 1), adjoint=True)
-        return flat.view(R.shape)
+        flat = R.transpose(0, 1).reshape(rows, -1, 1)
+        flat = torch.linalg.lu_solve(factors, pivots, flat, adjoint=True)
+        return flat.view(rows, points, n).transpose(0, 1)
 
     return solve
 

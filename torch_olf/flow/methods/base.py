@@ -39,6 +39,7 @@ class Attempt(NamedTuple):
         pace: dτ/du at the nodes.
         solved: Per row, whether the stages were found.
         tolerance: The error that each entry of the state may have.
+        growth: The most by which the method wants the next step to grow.
         weight: For how many attempts the step counts if it is accepted and V does not fall.
     """
 
@@ -49,6 +50,7 @@ class Attempt(NamedTuple):
     pace: Tensor
     solved: Tensor
     tolerance: Tensor
+    growth: Tensor | float
     weight: int = 1
 
 

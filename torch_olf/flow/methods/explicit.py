@@ -18,8 +18,8 @@ from torch_olf.flow.sampling import Sampler
 
 #: The most e-folds of sqrt(V) in one step, which keeps its tolerance valid to its end.
 MAX_FALL = 3.0
-#: The evaluations at which a step is given up, and that a run may use.
-STEP_LIMIT, RUN_LIMIT = 1500, 60_000
+#: The evaluations that a step aims at, at which it is given up, and that a run may use.
+STEP_EVALUATIONS, STEP_LIMIT, RUN_LIMIT = 300, 1500, 60_000
 #: Explicit steps cannot grow across a plateau, so each counts this much towards a stall.
 IDLE_WEIGHT = 15
 #: The intervals in a step of a method with a fixed grid.
@@ -75,8 +75,12 @@ class Explicit(Method):
         self._total += self.evaluations
         self.exhausted = self._total >= RUN_LIMIT
         pace = straight_pace(self.grid, h, decay)[1]
+        spare = max(STEP_EVALUATIONS / self.evaluations, 1.0)
+        growth = torch.inf if self._name in FIXED_GRID else spare
         sample, solved = self.sampler(z + increments), self._defined[:, 0]
-        return Attempt(self.grid, increments, sample, h, pace, solved, tolerance, IDLE_WEIGHT)
+        return Attempt(
+            self.grid, increments, sample, h, pace, solved, tolerance, growth, IDLE_WEIGHT
+        )
 
     def _odeint(self, z: Tensor, fall: Tensor, decay: Tensor, unit: Tensor) -> Tensor:
         """Return the increments at the stages. torchdiffeq sees them in units of their error."""

@@ -17,6 +17,8 @@ CONVERGED = 0.3
 SMALL_CHANGE = 1e-4
 #: Matrices are taken again when the old ones would need more than this many further iterations.
 RENEWAL_COST = 4
+#: A step that took more iterations than this does not grow.
+EASY_ITERATIONS = 5
 #: A multiplier that heads across 0 may shrink to this share of itself in one step.
 KEEP = 0.1
 #: The shares of a step at which its prediction is searched for a crossing.
@@ -28,26 +30,24 @@ class Convergence:
 
     def __init__(self, working: bool) -> None:
         self.working, self.solved = working, False
-        self._previous = math.nan
+        self._previous, self.iterations = math.nan, 0
 
     def update(self, fresh: bool, size: float, whole: float, excess: float) -> bool:
         """Note an iteration, and return whether the next one should take the matrices again.
 
-        Args:
-            fresh: Whether this one did.
-            size: The correction, in tolerances.
-            whole: The step, likewise.
-            excess: By how much the correction's change of V exceeds what counts as small.
+        ``fresh`` is whether this one did. ``size`` is its correction and ``whole`` the step, both
+        in tolerances.
         """
         if not self.working:
             return False
+        self.iterations += 1
         ratio = size / self._previous if self._previous > 0 else 0.5
         left = size * ratio / (1 - ratio) if ratio < 0.5 else size
         self.solved = left <= CONVERGED and excess <= 0
         diverges = not math.isfinite(size) or (fresh and ratio > 1)
         self.working = not (self.solved or diverges)
         if fresh:  # The matrices are now off by about as much as the correction moved the stages.
-            ratio = size / max(whole, 1.0) if math.isnan(self._previous) else ratio * ratio
+            ratio = size / max(whole, 1.0) if self.iterations == 1 else ratio * ratio
         self._previous = size
         return self.working and size * min(ratio, 1.0) ** RENEWAL_COST > CONVERGED
 
@@ -71,7 +71,7 @@ class Implicit(Method):
 
     @abc.abstractmethod
     def linearise(self, points: Tensor) -> FlowSample:
-        """FlowSample the stages, and renew the matrices there."""
+        """Sample the stages, and renew the matrices there."""
 
     @abc.abstractmethod
     def correct(self, increments: Tensor, sample: FlowSample) -> Tensor:
@@ -102,7 +102,8 @@ class Implicit(Method):
                 correction = correction.masked_fill(idle, 0.0)
             increments = increments + correction
             change = dot(sample.slope, correction) / self.sampler.scale
-            facts = self._facts(increments, correction, change, sample, tolerance)
+            sizes = scaled_size(torch.stack([correction.abs().amax(0), increments[-1]]), tolerance)
+            facts = torch.cat([sizes, _excess(change, sample)]).T.tolist()  # In one transfer.
             wishes = [row.update(renew, *fact) for row, fact in zip(rows, facts, strict=True)]
             if not any(row.working for row in rows):
                 break
@@ -111,7 +112,8 @@ class Implicit(Method):
         size = sample.size * (V / sample.V).nan_to_num(1.0).sqrt()
         sample = self.settle(increments, sample._replace(V=V, size=size))
         solved = request.live.new_tensor([row.solved for row in rows])
-        return Attempt(self.grid, increments, sample, h, self.pace, solved, tolerance)
+        growth = h.new_tensor([1 if row.iterations > EASY_ITERATIONS else math.inf for row in rows])
+        return Attempt(self.grid, increments, sample, h, self.pace, solved, tolerance, growth)
 
     def share_before_kink(self, z: Tensor, moves: Tensor, tolerance: Tensor) -> Tensor:
         """Return the share of the step to take, from the multipliers' ``moves`` at ``shares``.
@@ -127,19 +129,11 @@ class Implicit(Method):
         allowed = (beyond.any(-1).cumsum(0) == 0).sum(0)
         return self.shares[(allowed - 1).clamp(min=0), 0]
 
-    def _facts(
-        self,
-        increments: Tensor,
-        correction: Tensor,
-        change: Tensor,
-        sample: FlowSample,
-        unit: Tensor,
-    ) -> list[list[float]]:
-        """Return the arguments of ``Convergence.update`` for each row, in one transfer."""
-        vectors = [correction.abs().amax(0), increments[-1]]
-        allowed = torch.addcmul(SMALL_CHANGE * sample.V, sample.noise, sample.V.sqrt(), value=8)
-        excess = (change.abs() - allowed).amax(0, keepdim=True)
-        return torch.cat([scaled_size(torch.stack(vectors), unit), excess]).T.tolist()
-
     def _tolerance(self, z: Tensor, end: Tensor, at: FlowSample) -> Tensor:
         return self.tolerances.allowed(z, end, at.V, norm(at.slope) / self.sampler.scale, at.noise)
+
+
+def _excess(change: Tensor, sample: FlowSample) -> Tensor:
+    """Return by how much a change of V exceeds what counts as small, at the worst stage."""
+    small = torch.addcmul(SMALL_CHANGE * sample.V, sample.noise, sample.V.sqrt(), value=8)
+    return (change.abs() - small).amax(0, keepdim=True)

@@ -1,7 +1,5 @@
 """The Radau IIA equations of dz/dτ = -G(z): with D the inverse Butcher matrix, DY/pace + G = 0."""
 
-import abc
-
 import torch
 from torch import Tensor
 
@@ -9,6 +7,7 @@ from torch_olf.flow.dynamics import krylov_limit
 from torch_olf.flow.methods.base import Request, Tolerances
 from torch_olf.flow.methods.implicit import Implicit
 from torch_olf.flow.sampling import FlowSample, Sampler
+from torch_olf.linear.krylov import Operator
 from torch_olf.linear.shifted import Spectrum, coupled_solver, solve_shifted
 
 #: Up to this many unknowns in a step, each stage gets its own matrix, and one LU solves them all.
@@ -26,16 +25,15 @@ MAX_GRADE = 5.0
 class Radau(Implicit):
     """What the dense and the matrix-free equations share."""
 
+    #: Solves the linearised equations for a residual.
+    _solve: Operator
+
     def _velocity(self, increments: Tensor) -> Tensor:
         slopes = self.grid.apply(self.grid.stage_derivative, increments)
         return slopes / self.pace[1:].to(slopes.dtype).unsqueeze(-1)
 
-    @abc.abstractmethod
-    def solve(self, residual: Tensor) -> Tensor:
-        """Solve the linearised equations."""
-
     def correct(self, increments: Tensor, sample: FlowSample) -> Tensor:
-        return self.solve(-sample.drift - self._velocity(increments))
+        return self._solve(-sample.drift - self._velocity(increments))
 
     def settle(self, increments: Tensor, sample: FlowSample) -> FlowSample:
         # Unlike the G that was measured, this one is free of the stiff modes' iteration error.
@@ -92,9 +90,6 @@ class DenseRadau(Radau):
             self._solve = self._spectrum(self._latest).sylvester_solver(self._derivative)
         return sample
 
-    def solve(self, residual: Tensor) -> Tensor:
-        return self._solve(residual.transpose(0, 1)).transpose(0, 1)
-
     def accept(self, rows: Tensor) -> None:
         mixed = torch.where(rows[:, None, None], self._latest, self._start)
         self._start = self._latest if rows.all() else mixed
@@ -117,7 +112,7 @@ class KrylovRadau(Radau):
         self._live = request.live
         self._record(request.z[None])
         grid, h = self.grid, request.h
-        increments = self.solve(-request.start.drift.expand(grid.stages, -1, -1))
+        increments = self._solve(-request.start.drift.expand(grid.stages, -1, -1))
         if not self.problem.inequality_count:
             return h, increments
         moves = grid.at(self.shares, increments[..., self.multipliers])
@@ -132,7 +127,7 @@ class KrylovRadau(Radau):
         self._record(points[self.middle])
         return self.sampler(points)
 
-    def solve(self, residual: Tensor) -> Tensor:
+    def _solve(self, residual: Tensor) -> Tensor:
         residual = torch.where(self._live.unsqueeze(-1), residual, 0.0)
         b = self.grid.apply(self._into, residual.to(self._into.dtype))
         shifts = self._shifts.unsqueeze(-1) / self.pace[0].to(residual.dtype)

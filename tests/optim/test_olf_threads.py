@@ -12,6 +12,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import torch_olf as olf
+from torch_olf.linear.jacobian import ignoring
 
 
 def meanwhile(work):
@@ -108,6 +109,15 @@ def test_steps_that_overlap_in_threads_leave_the_process_as_it_was():
     assert len(stepped) == 2
     assert torch.backends.cuda.flash_sdp_enabled()
     assert warnings.filters == filters
+
+
+def test_hiding_a_warning_keeps_the_filter_that_another_thread_adds():
+    with ignoring("torch's"):
+        warnings.warn("torch's own", stacklevel=1)
+        meanwhile(lambda: warnings.filterwarnings("ignore", "the thread's"))
+    warnings.warn("the thread's own", stacklevel=1)
+    with pytest.raises(UserWarning):
+        warnings.warn("torch's own", stacklevel=1)
 
 
 def seeding(model, X):

@@ -25,6 +25,8 @@ ROUNDING_UNITS = 16
 #: So is one within this many deviations of its measured noise. That estimate has about seven
 #: degrees of freedom, so among n entries the worst needs n^(1/7) times as many.
 DEVIATIONS, FREEDOM = 5, 7
+#: Distances to constraints are held against the way from the start, or this share of a unit move.
+LEAST_MOVE = 0.03
 
 #: Per entry, what its scale allows, and what rounding can cause.
 Allowance = tuple[Tensor, Tensor]
@@ -58,7 +60,10 @@ class Judge:
     ) -> None:
         self.subject, self.tol = subject, tol
         self.x, self.given = x, Neighbourhood(subject, x, y, here)
-        self._relative = tol.relative / self.given.stretch
+        # Variables that have hardly moved may well be a large offset plus something small.
+        moved = rw.largest((x - subject.start).div_(self.given.size))
+        share = rw.minimum(rw.maximum(moved * self.given.stretch, LEAST_MOVE), 1.0)
+        self._closeness = tol.relative * share / self.given.stretch
 
     @property
     def solved(self) -> rw.Flag:
@@ -86,9 +91,16 @@ class Judge:
     @functools.cached_property
     def stationary(self) -> rw.Flag:
         """Whether the forces balance, with none from a constraint or bound that is not touched."""
-        defined = rw.finite(rw.total(self.around.here.costs))
+        subject, (costs, c, gradient, _) = self.subject, self.around.here
+        defined = rw.finite(rw.total(costs))
+        if subject.box is not None:
+            # Next to a bound is as good as on it, unless a cost has a pole there.
+            on = self.x.where(self.residual == gradient, torch.where(gradient > 0, *subject.box))
+            if not on.equal(self.x):
+                there = subject.survey(subject.values, (costs, c), on[None])[0][0]
+                defined = defined & (rw.total(there == -math.inf) == 0)
         residual = self.residual.abs().add_(
-            _doubt(self.around, "gradient") * (self.residual == self.around.here.gradient)
+            _doubt(self.around, "gradient") * (self.residual == gradient)
         )
         return defined & self._passes(residual, self._gradient_allowances())
 
@@ -128,7 +140,7 @@ class Judge:
     @functools.cached_property
     def _touching(self) -> Tensor:
         rounding = self.x.abs().mul_(2 * self.subject.precision).add_(self.tol.granted)
-        return rounding.add_(self.given.size * self._relative)
+        return rounding.add_(self.given.size * self._closeness)
 
     def _passes(self, residual: Tensor, allowances: Iterator[Allowance]) -> rw.Flag:
         for scaled, rounding in allowances:
@@ -139,16 +151,16 @@ class Judge:
                 break
         return passed
 
-    def _allowance(self, scale: Tensor, whole: Tensor | None = None) -> Allowance:
-        scaled = (scale if whole is None else scale.maximum(whole)) * self._relative
+    def _allowance(self, share: rw.Number, scale: Tensor, whole: Tensor | None = None) -> Allowance:
+        scaled = (scale if whole is None else scale.maximum(whole)) * share
         return scaled.add_(self.tol.granted), scale * (ROUNDING_UNITS * self.subject.precision)
 
     def constraint_allowances(self) -> Iterator[Allowance]:
         """Yield what each constraint may be off by: more, as more is measured."""
         around = self.given
-        yield self._allowance(around.slope.c)
+        yield self._allowance(self._closeness, around.slope.c)
         near, whole = around.wide
-        scaled, rounding = self._allowance(around.slope.c.maximum(near.c), whole.c)
+        scaled, rounding = self._allowance(self._closeness, around.slope.c.maximum(near.c), whole.c)
         yield scaled, rounding
         yield scaled, rounding + _excuse(around, "c")
 
@@ -160,9 +172,11 @@ class Judge:
             untouched = slope.F == 0
             usual = (own * around.span).masked_fill_(untouched, math.nan).nanmedian(-1, True)[0]
             own = torch.fmax(own, usual * untouched / around.span)
-        yield self._allowance(own)
+        yield self._allowance(self.tol.relative, own)
         near, whole = around.wide
-        scaled, rounding = self._allowance(own.maximum(near.gradient), whole.gradient)
+        scaled, rounding = self._allowance(
+            self.tol.relative, own.maximum(near.gradient), whole.gradient
+        )
         # Huge multipliers that cancel would excuse anything, and show nothing about the costs.
         extent = rw.maximum(around.extent, rw.largest(whole.gradient * around.span))
         most = extent * max(around.share, self.tol.relative) / around.span + self.tol.granted

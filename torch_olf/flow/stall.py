@@ -27,6 +27,7 @@ class StallTest:
         self._problem, self._enough = problem, enough
         self._progress = max(PROGRESS, PROGRESS_ULPS * torch.finfo(problem.x0.dtype).eps)
         self._best = self._earlier = V0
+        self._feasible = torch.zeros_like(V0, dtype=torch.bool)
         self._idle, self._attempts = torch.zeros_like(V0, dtype=torch.int64), 0
 
     def update(self, z: Tensor, here: FlowSample, live: Tensor, weight: Tensor) -> Tensor:
@@ -39,9 +40,10 @@ class StallTest:
         if self._attempts % CREEP_ATTEMPTS:
             return stalled
         # In an infeasible row, the multipliers would grow for ever while V barely falls.
-        creeps = live & ~stalled & ((1 - CREEP) * self._earlier < here.V)
+        creeps = live & ~stalled & ~self._feasible & ((1 - CREEP) * self._earlier < here.V)
         self._earlier = here.V
         if not (self._problem.constraint_count and creeps.any()):
             return stalled
         x = (z if self._problem.batched else z[0])[..., : self._problem.size]
-        return stalled | (creeps & feasibility(self._problem, x)[1].any(-1))
+        self._feasible, culprits = feasibility(self._problem, x)
+        return stalled | (creeps & culprits.any(-1))

@@ -5,12 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torch_olf.checks.neighbourhood import scatter
 from torch_olf.linear import rowwise as rw
 from torch_olf.optim import report
 from torch_olf.optim.observation import check_shapes
 from torch_olf.optim.stepper.closure import Call, Closure
-from torch_olf.optim.stepper.jacobian import linearise
+from torch_olf.optim.stepper.jacobian import generic, linearise
 from torch_olf.optim.stepper.state import DualState
 
 #: Slopes in this range are of unit scale, and keep the paper's S. Others are divided out.
@@ -93,7 +92,7 @@ class ScaledConstraints:
         closure, x, state = self._closure, call.x, self._state
         call = closure.evaluate(x, torch.zeros_like(call.constraints))
         jacobian = linearise(closure, call)
-        directions = (torch.cat([v, call.weights]) for v in scatter(PROBES, x, 1.5))
+        directions = (torch.cat([generic(x, seed), call.weights]) for seed in range(PROBES))
         responses = torch.stack([jacobian.jvp(v) for v in directions])
         bends, slopes = responses.abs().amax(0).split([len(x), self.size])
         reach = max(1.0, rw.largest(x))

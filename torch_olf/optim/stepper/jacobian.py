@@ -7,9 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_olf.checks.neighbourhood import scatter
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.jacobian import pull_back, pull_back_many
+from torch_olf.linear.jacobian import probe, pull_back, pull_back_many
 from torch_olf.optim import reductions
 from torch_olf.optim.stepper.closure import Call, Closure, Graph
 from torch_olf.optim.stepper.variables import Role
@@ -22,6 +21,12 @@ BATCH_GAIN = 8
 DISAGREEMENT = 1e-3
 #: A one-sided difference keeps half of the digits, which suffices for a rounding unit below this.
 ONE_SIDED_PRECISION = 1e-12
+
+
+def generic(like: Tensor, seed: int) -> Tensor:
+    """Return reproducible entries of order 1. Signs alone would cancel in x₁ - x₂."""
+    generator = torch.Generator(like.device).manual_seed(seed)
+    return probe(like, seed + 1) * torch.empty_like(like).uniform_(0.5, 1.5, generator=generator)
 
 
 class ClosureJacobian:
@@ -64,7 +69,7 @@ class ClosureJacobian:
 
     def matches_difference(self) -> bool:
         """Return whether one product is right, which it is not under ``once_differentiable``."""
-        v = torch.cat([scatter(1, self._call.x)[0], torch.zeros_like(self._call.weights)])
+        v = torch.cat([generic(self._call.x, 0), torch.zeros_like(self._call.weights)])
         exact, rough = self.jvp(v), self._difference(v, None)
         allowed = max(DISAGREEMENT, math.sqrt(self._closure.precision)) * rw.length(rough)
         return bool(rw.length(exact - rough) <= allowed)

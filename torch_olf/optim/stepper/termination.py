@@ -11,10 +11,10 @@ from torch_olf.checks import messages
 from torch_olf.checks.callables import Flaw, find_flaw
 from torch_olf.checks.curvature import find_escape
 from torch_olf.checks.judge import Judge, Tolerance
-from torch_olf.checks.neighbourhood import scatter
 from torch_olf.linear import rowwise as rw
 from torch_olf.monitor.snapshot import Snapshot
 from torch_olf.optim.clock import Clock
+from torch_olf.optim.stepper.jacobian import generic
 from torch_olf.optim.stepper.merit import Merit, MeritPoint
 from torch_olf.optim.stepper.subject import ClosureSubject
 
@@ -80,8 +80,7 @@ class NoiseFloor:
 
     def _sampled_noise(self, point: MeritPoint) -> float:
         """Return the ½|S|² that one random rounding of z would cause."""
-        (moves,) = scatter(1, point.z, 1.5)
-        rounding = self.merit.jacobian(point).jvp(moves * self._magnitudes(point))
+        rounding = self.merit.jacobian(point).jvp(generic(point.z, 0) * self._magnitudes(point))
         size = ROUNDINGS * self.merit.closure.precision * float(rw.length(rounding))
         return 0.5 * size * size
 

@@ -57,7 +57,7 @@ def active_set_phase(context: Context, state: State, known: Iterate | None) -> I
     # A warm start may be solved already, and so may a point that has just moved onto a vertex.
     if rw.some(ready := fresh & ((state.steps == 0) | (error == 0))):
         phase.update(ready, regular=state.steps > 0)
-        state.ask_judge(ready & looks_solved(context, state, iterate))
+        state.divert(ready & looks_solved(context, state, iterate), Stage.TERMINATION)
     lost = (fresh & (state.steps > 0) & (error > COST_SLOPE)) | rw.no(rw.finite(error))
     iterate = _give_up(context, state, lost | (phase.patience < 0)) or iterate
     while rw.every(state.stage == Stage.ACTIVE_SET) and not context.exhausted(state):
@@ -130,7 +130,7 @@ def _step(context: Context, state: State, iterate: Iterate) -> Iterate:
         after.nearby = system, moved + drift
     astray = rw.no(rw.finite(after.error)) | (moved > REACH * size)
     phase.update(astray, patience=-1)
-    state.ask_judge(solved)
+    state.divert(solved, Stage.TERMINATION)
     if not rw.every(progress | solved):
         _ask_about_rounding(context, state, rw.no(progress | solved), (iterate, after), system)
     watch_growth(context, state, iterate, after, progress)
@@ -147,7 +147,7 @@ def _ask_about_rounding(
     floors = [looks_like_rounding(context, end, system) for end in ends]
     rows = rows & rw.where(back, *floors) & (not context.strict)
     state.update(rows & back, x=before.x, w=before.w)
-    state.ask_judge(rows)
+    state.divert(rows, Stage.TERMINATION)
 
 
 def _take_stock(state: State, iterate: Iterate, step: NewtonStep) -> rw.Flag:
@@ -206,5 +206,5 @@ def _give_up(context: Context, state: State, failed: rw.Flag) -> Iterate | None:
     )
     stuck = handover < context.problem.precision**2
     state.update(failed & stuck, stage=Stage.RESTORATION)
-    state.ask_judge(failed & (stuck | looks_solved(context, state, inner)))
+    state.divert(failed & (stuck | looks_solved(context, state, inner)), Stage.TERMINATION)
     return inner

@@ -24,5 +24,5 @@ def feasibility(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     feasible, culprits = rw.constant(True, x), state.termination.culprits
     if problem.constraint_count:
         start(context, state, None)
-        *_, feasible, culprits = least_violated(context, state, state.x, STEPS, run)
+        _, feasible, culprits = least_violated(context, state, state.x, STEPS, run)
     return torch.as_tensor(feasible, device=x.device).view(-1), torch.atleast_2d(culprits)

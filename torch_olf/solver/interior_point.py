@@ -146,16 +146,14 @@ def _next_stage(
         active_set.begin(state, ready, _guess_active(interior, iterate, size))
     if count:
         _shrink(interior, iterate, error * rw.no(still), trial.length)
-    if rw.some(slow := (state.steps == CRAWL) & (state.starts <= 2) & (not context.nested)):
-        state.termination.update(slow, resume=state.stage)
-        state.update(slow, stage=Stage.RESCALING)
+    state.divert((state.steps == CRAWL) & rw.no(state.rescaled), Stage.RESCALING)
     # Multipliers whose rounding drowns the objective only throw x about.
     interior.update(weight * COST_SLOPE * iterate.problem.precision > 1, failures=FAILURES)
     if rw.some(interior.failures >= INFEASIBLE_FAILURES):
         stuck = (trial.violation > context.tol * size) | (interior.failures >= FAILURES)
         stuck = stuck & (interior.failures >= INFEASIBLE_FAILURES)
         state.update(stuck, stage=Stage.RESTORATION)
-        state.ask_judge(stuck)
+        state.divert(stuck, Stage.TERMINATION)
 
 
 def _shrink(interior: InteriorState, iterate: Iterate, error: rw.Number, length: rw.Number) -> None:

@@ -12,7 +12,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_olf.linear import rowwise as rw
 from torch_olf.problems.bounds import Bounds
 from torch_olf.problems.model import Values
 from torch_olf.problems.problem import Problem
@@ -50,8 +49,7 @@ class _InUnits(Problem):
 def rescale(context: Context, state: State, known: Iterate | None, run: Run) -> None:
     """Solve in other units. A solution is then a warm start, and is judged in the user's."""
     problem, everywhere = context.problem, state.stage == Stage.RESCALING
-    state.update(everywhere, stage=state.termination.resume)
-    state.starts = rw.maximum(state.starts, 3)
+    state.update(everywhere, stage=state.resume, rescaled=True)
     if context.nested or (units := _units(context, state)) is None:
         return
     spent = int(torch.as_tensor(state.steps).max())  # Half of the other steps stay for this run.

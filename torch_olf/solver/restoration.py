@@ -18,15 +18,14 @@ from torch_olf.solver.state import Stage, State
 
 #: The steps of a first restoration, which only has to leave the jam and decides nothing.
 FIRST_RESTORATION = 12
-#: The starts after which a stall is final. The third is in other units.
-STALL_STARTS = 5
+#: The starts after which other units are tried, and after which a stall is final.
+RESCALE_STARTS, STALL_STARTS = 3, 4
 
 
 class Restored(NamedTuple):
     """A point of least violation: whether it is feasible, or which constraints conflict there."""
 
     x: Tensor
-    steps: rw.Number
     feasible: rw.Flag
     culprits: Tensor
 
@@ -42,24 +41,34 @@ def restore(context: Context, state: State, known: Iterate | None, run: Run) -> 
     keep_if_best(context, state, rw.no(far), -1)
     state.update(state.stage == Stage.RESTORATION, stage=Stage.START)
     state.update(far, status=Status.STALLED)
-    state.termination.update(state.stage == Stage.START, resume=int(Stage.START))
-    state.termination.update(far | (state.starts >= STALL_STARTS), resume=int(Stage.DONE))
-    state.stage = state.termination.resume
-    # One more start from a restored point must fail too: it may find a way out of a local trap.
-    decisive, limit = far | (state.starts > 1), context.max_steps
+    state.update(far | (state.starts >= STALL_STARTS), stage=Stage.DONE)
+    infeasible = False
     if problem.constraint_count:
-        if not rw.some(decisive):
-            limit = min(limit, int(torch.as_tensor(state.steps).max()) + FIRST_RESTORATION)
-        x = rw.where(far, problem.bounds.inside(problem.x0), state.x)
-        found = least_violated(context, state, x, limit, run)
-        infeasible = decisive & (rw.total(found.culprits) > 0)
-        state.steps, endless = found.steps, endless & found.feasible
+        # One more start from a restored point must fail too: it may find a way out of a local trap.
+        decisive = far | (state.starts > 1)
+        found = _restored(context, state, far, decisive, run)
+        infeasible, endless = decisive & (rw.total(found.culprits) > 0), endless & found.feasible
         state.update(infeasible | rw.no(far), x=found.x, w=torch.zeros_like(state.w))
         state.update(infeasible, stage=Stage.DONE, status=Status.INFEASIBLE)
         state.termination.update(infeasible, culprits=found.culprits)
     state.update(endless, status=Status.UNBOUNDED)
-    unsettled = rw.no(endless) & (state.status != Status.INFEASIBLE)
-    state.update(unsettled & (state.starts <= 2) & decisive, stage=Stage.RESCALING)
+    due = (far | (state.starts >= RESCALE_STARTS)) & rw.no(endless | infeasible | state.rescaled)
+    state.divert(due, Stage.RESCALING)
+
+
+def _restored(
+    context: Context, state: State, far: rw.Flag, decisive: rw.Flag, run: Run
+) -> Restored:
+    """Return the least violation near the stall. Where that decides, also look near the start."""
+    start, limit = context.problem.bounds.inside(context.problem.x0), context.max_steps
+    if not rw.some(decisive):
+        limit = min(limit, int(torch.as_tensor(state.steps).max()) + FIRST_RESTORATION)
+    found = least_violated(context, state, rw.where(far, start, state.x), limit, run)
+    if not rw.some(again := decisive & rw.no(far | found.feasible)):
+        return found
+    other = least_violated(context, state, rw.where(again, start, found.x), limit, run)
+    better = again & (other.feasible | (rw.total(found.culprits) == 0))
+    return Restored(*(rw.where(better, new, old) for new, old in zip(other, found, strict=True)))
 
 
 def least_violated(context: Context, state: State, x: Tensor, limit: int, run: Run) -> Restored:
@@ -67,4 +76,5 @@ def least_violated(context: Context, state: State, x: Tensor, limit: int, run: R
     problem = least_violation(context.problem, x, state.constraint_scale)
     found, _ = run(context.nest(problem, state, limit), x, None, state.steps)
     feasible, culprits = conflict(context.subject, found.x, state.constraint_scale)
-    return Restored(found.x, found.steps, feasible, culprits & (found.status == Status.CONVERGED))
+    state.steps = found.steps
+    return Restored(found.x, feasible, culprits & (found.status == Status.CONVERGED))

@@ -50,7 +50,7 @@ def start(context: Context, state: State, warm: Tensor | None) -> Iterate | None
         warm_start(context, state, state.stage != Stage.DONE, problem.bounds.clip(given), warm)
         return None
     if rw.some(flat := rw.norm(bare.R) <= context.tol):
-        state.ask_judge(flat & (bare.error <= context.tol))
+        state.divert(flat & (bare.error <= context.tol), Stage.TERMINATION)
     stored = system.stored
     return None if stored is None else bare.rescaled(state.scale, state.interior.w, stored)
 

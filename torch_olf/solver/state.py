@@ -116,8 +116,6 @@ class BestPoint(PerRow):
 class TerminationState(PerRow):
     """What the judge is asked, and what it found."""
 
-    #: The stage that goes on if the judge refuses the point.
-    resume: rw.Number
     #: The error under which it is worth asking.
     target: rw.Number
     #: Where a ray was last examined. The next is, once x has grown far beyond.
@@ -132,6 +130,8 @@ class State(PerRow):
     """What every stage reads, and each phase's own state."""
 
     stage: rw.Number
+    #: The stage to go on with, if the termination test or the rescaling settles nothing.
+    resume: rw.Number
     status: rw.Number
     steps: rw.Number
     #: Starts so far, each after a restoration, a stall or an escape.
@@ -143,6 +143,8 @@ class State(PerRow):
     constraint_scale: Tensor
     #: Whether the first linearisation has predicted every step, and so still serves.
     quadratic: rw.Flag
+    #: Whether other units have been tried.
+    rescaled: rw.Flag
     interior: InteriorState
     active_set: ActiveSetState
     best: BestPoint
@@ -153,11 +155,10 @@ class State(PerRow):
         """The units of the multipliers."""
         return Scale(self.cost_scale, self.constraint_scale)
 
-    def ask_judge(self, condition: rw.Flag) -> None:
-        """Have the point judged in some rows, before they go on to their present stage."""
-        condition = condition & (self.stage != Stage.TERMINATION)
-        self.termination.update(condition, resume=self.stage)
-        self.update(condition, stage=Stage.TERMINATION)
+    def divert(self, rows: rw.Flag, stage: Stage) -> None:
+        """Send some rows through ``stage``, after which they resume their present one."""
+        rows = rows & (self.stage != stage)
+        self.update(rows, resume=self.stage, stage=stage)
 
 
 def initial_state(problem: Problem, x: Tensor, steps: rw.Number) -> State:
@@ -167,6 +168,7 @@ def initial_state(problem: Problem, x: Tensor, steps: rw.Number) -> State:
     zero, count, no = rw.constant(0.0, x), rw.constant(0, x), rw.constant(False, x)
     return State(
         stage=count + Stage.START,
+        resume=count,
         status=count + Status.STALLED,
         steps=count + steps,
         starts=count,
@@ -175,8 +177,9 @@ def initial_state(problem: Problem, x: Tensor, steps: rw.Number) -> State:
         cost_scale=zero + 1,
         constraint_scale=rows + 1,
         quadratic=no,
+        rescaled=no,
         interior=InteriorState(x, w, lam, lam, lam, *[zero] * 7),
         active_set=ActiveSetState(w.bool(), zero, count, no),
         best=BestPoint(torch.cat([x, w], -1), zero + math.inf, zero + math.inf, count - 1),
-        termination=TerminationState(count, zero, x, rows.bool(), count),
+        termination=TerminationState(zero, x, rows.bool(), count),
     )

@@ -66,20 +66,22 @@ def terminate(context: Context, state: State, known: Iterate | None) -> Iterate:
         endless = solved & recedes(context.subject, context.subject.start, state.x)
         state.update(endless, stage=Stage.RESTORATION, status=Status.UNBOUNDED)
         solved = solved & rw.no(endless)
-    refused = rw.no(solved) & (state.stage == Stage.TERMINATION)
-    state.update(refused, stage=state.termination.resume)
-    state.termination.update(refused, target=AGAIN * iterate.error)
-    if not rw.some(solved):
-        return iterate
-    flaw = find_flaw(judge.around)
+    flaw = rw.some(solved) and solved * find_flaw(judge.around)
     state.termination.update(solved, flaw=flaw)
-    state.update(solved & (flaw > 0), stage=Stage.DONE, status=Status.STALLED)
-    sound = solved & (flaw == 0)
-    clear = sound & _clearly_minimal(context, state, iterate, judge)
+    state.update(flaw > 0, stage=Stage.DONE, status=Status.STALLED)
+    solved = solved & (flaw == 0)
+    clear = rw.some(solved) and solved & _clearly_minimal(context, state, iterate, judge)
     state.update(clear, stage=Stage.DONE, status=Status.CONVERGED)
-    # Otherwise the other rows come back alone, for a search that costs far more.
-    if rw.every(sound) and not rw.some(clear):
-        _search(context, state, judge)
+    waiting = state.stage == Stage.TERMINATION
+    if rw.some(waiting):
+        # A gradient that is tiny, but not beside its own scale, is that of a plateau.
+        searching = waiting & (solved | (judge.feasible & (iterate.user_error <= context.tol)))
+        # A search costs far more, so in a batch those rows come back alone.
+        if rw.every(searching):
+            _search(context, state, judge, solved)
+            waiting, searching = state.stage == Stage.TERMINATION, False
+        state.termination.update(waiting & rw.no(searching), target=AGAIN * iterate.error)
+        state.update(waiting & rw.no(searching), stage=state.resume)
     return iterate
 
 
@@ -95,12 +97,12 @@ def _clearly_minimal(context: Context, state: State, iterate: Iterate, judge: Ju
     return regular & clearly_curved(judge, iterate.linearise(context.backend).stored, margin)
 
 
-def _search(context: Context, state: State, judge: Judge) -> None:
-    state.update(state.stage == Stage.TERMINATION, stage=Stage.DONE, status=Status.CONVERGED)
+def _search(context: Context, state: State, judge: Judge, solved: rw.Flag) -> None:
+    state.update(solved, stage=Stage.DONE, status=Status.CONVERGED)
     escape = find_escape(judge)
     if rw.some(escape.found):
-        keep_if_best(context, state, escape.found, escape.player)
-        state.update(escape.found, status=Status.NOT_OPTIMAL)
+        keep_if_best(context, state, escape.found, rw.where(solved, escape.player, -1))
+        state.update(escape.found & solved, status=Status.NOT_OPTIMAL)
         again = escape.found & (state.starts < STARTS) & (state.steps < context.max_steps)
         state.update(again, stage=Stage.START, x=escape.x)
 

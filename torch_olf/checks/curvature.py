@@ -118,7 +118,7 @@ def _changes(
     moves = trials - x
     distance = moves.norm(dim=-1, keepdim=True)
     level = rw.largest(first) + around.extent + system.size * (distance + rw.largest(x)) ** 2
-    slopes = 2 * judge.residual.abs() + ROUNDING_UNITS * subject.precision * around.slope.F
+    slopes = 2 * around.here.gradient.abs() + ROUNDING_UNITS * subject.precision * around.slope.F
     doubt = ROUNDING_UNITS * subject.precision * level + (slopes * moves.abs()).sum(-1, True)
     if c.shape[-1]:
         # What the way back onto the constraints could cost.

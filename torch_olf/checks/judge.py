@@ -40,12 +40,14 @@ class Tolerance(NamedTuple):
         ceiling: The bound on the norm of the violations, and on that of the gradient.
         strict: Whether rounding is no excuse for passing the ceiling.
         granted: A residual that passes whatever its scale.
+        hasty: Whether to refuse a point that only the costly measurements could pass.
     """
 
     relative: float
     ceiling: float = math.inf
     strict: bool = False
     granted: float = 0.0
+    hasty: bool = False
 
 
 class Judge:
@@ -85,8 +87,9 @@ class Judge:
         if not c.shape[-1]:
             return holds
         count, doubt = self.subject.inequalities, _doubt(self.given, "c")
-        broken = torch.cat([c[..., :count], c[..., count:].abs()], -1).add_(doubt).relu_()
-        return holds & self._passes(broken, self.constraint_allowances())
+        broken = torch.cat([c[..., :count], c[..., count:].abs()], -1)
+        broken = broken if doubt is None else broken + doubt
+        return holds & self._passes(broken.relu_(), self.constraint_allowances())
 
     @functools.cached_property
     def stationary(self) -> rw.Flag:
@@ -99,9 +102,9 @@ class Judge:
             if not on.equal(self.x):
                 there = subject.survey(subject.values, (costs, c), on[None])[0][0]
                 defined = defined & (rw.total(there == -math.inf) == 0)
-        residual = self.residual.abs().add_(
-            _doubt(self.around, "gradient") * (self.residual == gradient)
-        )
+        residual = self.residual.abs()
+        if (doubt := _doubt(self.around, "gradient")) is not None:
+            residual += doubt * (self.residual == gradient)
         return defined & self._passes(residual, self._gradient_allowances())
 
     @functools.cached_property
@@ -117,7 +120,7 @@ class Judge:
             for scaled, rounding in self.constraint_allowances():
                 touching = scaled.clamp(max=self.tol.ceiling) + rounding
                 loose = (slack > touching[..., :count]) & (lam > 0)
-                if not loose.any():
+                if self.tol.hasty or not loose.any():
                     break
             dropped[..., :count] |= loose | (lam < 0)
         if not dropped.any():
@@ -147,7 +150,7 @@ class Judge:
             rest = (residual - rounding).relu_()
             low = rw.norm(residual if self.tol.strict else rest) <= self.tol.ceiling
             passed = low & _within(rest, scaled)
-            if rw.every(passed):
+            if self.tol.hasty or rw.every(passed):
                 break
         return passed
 
@@ -174,17 +177,14 @@ class Judge:
             own = torch.fmax(own, usual * untouched / around.span)
         yield self._allowance(self.tol.relative, own)
         near, whole = around.wide
-        scaled, rounding = self._allowance(
-            self.tol.relative, own.maximum(near.gradient), whole.gradient
-        )
+        own = own.maximum(near.gradient)
+        scaled, rounding = self._allowance(self.tol.relative, own, whole.gradient)
         # Huge multipliers that cancel would excuse anything, and show nothing about the costs.
         extent = rw.maximum(around.extent, rw.largest(whole.gradient * around.span))
         most = extent * max(around.share, self.tol.relative) / around.span + self.tol.granted
         yield scaled.minimum(most), rounding.minimum(most)
-        yield (
-            scaled.minimum(most),
-            (rounding + _excuse(around, "gradient")).minimum(most),
-        )
+        rounding = rounding + _excuse(around, "gradient")
+        yield scaled.minimum(most), rounding.minimum(most)
 
 
 def _within(values: Tensor, limits: Tensor) -> rw.Flag:
@@ -198,5 +198,6 @@ def _excuse(around: Neighbourhood, block: str) -> Tensor:
     return noise * (around.earned * DEVIATIONS * noise.shape[-1] ** (1 / FREEDOM))
 
 
-def _doubt(around: Neighbourhood, block: str) -> Tensor | float:
-    return rw.some(around.earned < 1) and (1 - around.earned) * getattr(around.noise, block)
+def _doubt(around: Neighbourhood, block: str) -> Tensor | None:
+    earned = around.earned
+    return (1 - earned) * getattr(around.noise, block) if rw.some(earned < 1) else None

@@ -129,7 +129,7 @@ class ProblemSubject(Subject):
         problem = self.problem
         values = problem.evaluate(tracked(x))
         F = gradient = problem.lagrangian_gradient(values, y, create_graph=False).detach()
-        if y.shape[-1]:
+        if y.any():
             alone = values._replace(constraints=values.constraints.detach())
             F = problem.lagrangian_gradient(alone, y, create_graph=False).detach()
         costs = self.per_player(values.costs.detach())

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from torch import Tensor
+
 from torch_olf.checks.callables import find_flaw
 from torch_olf.checks.certificates import infinite, recedes
 from torch_olf.checks.curvature import clearly_curved, find_escape, flatness
@@ -26,6 +28,8 @@ FLOOR = 1000
 THIRD_DERIVATIVE = 10
 #: A ray is examined when x has grown by this factor, in a step that kept this share of its slope.
 GROWTH, PERSISTING = 3, 0.4
+#: The first is not before x is this many times the start.
+FAR = 8
 #: Starts in all, escapes from false solutions included.
 STARTS = 12
 
@@ -43,35 +47,26 @@ def looks_like_rounding(context: Context, iterate: Iterate, system: KKTSystem) -
     return iterate.error <= FLOOR * context.problem.precision * terms
 
 
-def judge_of(context: Context, iterate: Iterate) -> Judge:
+def judge_of(context: Context, iterate: Iterate, hasty: bool = False) -> Judge:
     """Return the judge of an iterate, which has been evaluated already."""
     problem, (cost_scale, rows) = context.problem, iterate.scale
     gradient = iterate.gradient.detach()
     F = gradient if problem.has_costs else iterate.costs
     here = Sample(context.subject.per_player(iterate.costs), iterate.constraints, gradient, F)
     y = problem.separate(iterate.w)[0] * rows / cost_scale
-    tol = Tolerance(max(context.tol, RELATIVE), context.tol, context.strict)
+    tol = Tolerance(max(context.tol, RELATIVE), context.tol, context.strict, hasty=hasty)
     return Judge(context.subject, iterate.x, y, tol, here)
 
 
 def terminate(context: Context, state: State, known: Iterate | None) -> Iterate:
     """End at a solution, start again from a nearby point where a player does better, or go on."""
     iterate = context.at(state, state.x, state.w, known)
-    judge = judge_of(context, iterate)
-    solved = judge.solved
-    if context.strict:
-        solved = solved & (iterate.user_error <= context.tol)
-    if judge.by_rounding and rw.some(solved):
-        # Far out on a ray that has no end, rounding drowns a slope that is really there.
-        endless = solved & recedes(context.subject, context.subject.start, state.x)
-        state.update(endless, stage=Stage.RESTORATION, status=Status.UNBOUNDED)
-        solved = solved & rw.no(endless)
-    flaw = rw.some(solved) and solved * find_flaw(judge.around)
-    state.termination.update(solved, flaw=flaw)
-    state.update(flaw > 0, stage=Stage.DONE, status=Status.STALLED)
-    solved = solved & (flaw == 0)
-    clear = rw.some(solved) and solved & _clearly_minimal(context, state, iterate, judge)
-    state.update(clear, stage=Stage.DONE, status=Status.CONVERGED)
+    # In a batch, the rows that pass at a glance leave before anything costly is measured.
+    for hasty in (True, False)[state.x.ndim == 1 :]:
+        judge = judge_of(context, iterate, hasty)
+        solved = _accept(context, state, iterate, judge)
+        if hasty and rw.some(state.stage != Stage.TERMINATION):
+            return iterate
     waiting = state.stage == Stage.TERMINATION
     if rw.some(waiting):
         # A gradient that is tiny, but not beside its own scale, is that of a plateau.
@@ -83,6 +78,27 @@ def terminate(context: Context, state: State, known: Iterate | None) -> Iterate:
         state.termination.update(waiting & rw.no(searching), target=AGAIN * iterate.error)
         state.update(waiting & rw.no(searching), stage=state.resume)
     return iterate
+
+
+def _accept(context: Context, state: State, iterate: Iterate, judge: Judge) -> rw.Flag:
+    """End the rows that need no search for a better point, and return all that are stationary."""
+    solved = judge.solved
+    if context.strict:
+        solved = solved & (iterate.user_error <= context.tol)
+    if not rw.some(solved):
+        return solved
+    if judge.by_rounding:
+        # Far out on a ray that has no end, rounding drowns a slope that is really there.
+        endless = _recede(context, solved, context.subject.start, state.x)
+        state.update(endless, stage=Stage.RESTORATION, status=Status.UNBOUNDED)
+        solved = solved & rw.no(endless)
+    flaw = solved * find_flaw(judge.around)
+    state.termination.update(solved, flaw=flaw)
+    state.update(flaw > 0, stage=Stage.DONE, status=Status.STALLED)
+    solved = solved & (flaw == 0)
+    clear = solved & _clearly_minimal(context, state, iterate, judge)
+    state.update(clear, stage=Stage.DONE, status=Status.CONVERGED)
+    return solved
 
 
 def _clearly_minimal(context: Context, state: State, iterate: Iterate, judge: Judge) -> rw.Flag:
@@ -114,12 +130,12 @@ def watch_growth(
     size, anchor, far = rw.largest(after.x), state.termination.anchor, infinite(after.x)
     minimising = context.problem.symmetric
     gone = rows & ((size > far) | (minimising and after.cost < -far))
-    grown = gone | (rows & (size > GROWTH * rw.maximum(rw.largest(anchor), 1.0)))
+    grown = gone | (rows & (size > GROWTH * rw.largest(anchor)))
     if not rw.some(grown):
         return
     first, last = (rw.dot(end.R, after.x - before.x) for end in (before, after))
     grown = gone | (grown & (last < PERSISTING * rw.minimum(first, 0.0)))
-    endless = rw.some(grown) and grown & recedes(context.subject, before.x, after.x)
+    endless = _recede(context, grown, before.x, after.x)
     if minimising and rw.some(gone & rw.no(endless)):
         # No ray follows a curved constraint, but the steps themselves have.
         earlier = Iterate(context.problem, state.scale, anchor, state.w).cost
@@ -128,3 +144,13 @@ def watch_growth(
     state.termination.update(grown, anchor=after.x)
     state.update(gone, stage=Stage.RESTORATION, status=Status.STALLED)
     state.update(endless, stage=Stage.RESTORATION, status=Status.UNBOUNDED)
+
+
+def _recede(context: Context, rows: rw.Flag, origin: Tensor, x: Tensor) -> rw.Flag:
+    """Return in which of some rows the ray has no end. A ray is costly, so it must lead far out."""
+    first = rw.largest(context.subject.start)
+    rows = rows & (rw.largest(x) > FAR * rw.where(first > 0, first, 1.0))
+    if not rw.some(rows) or rw.every(rows):
+        return rw.some(rows) and recedes(context.subject, origin, x)
+    index = rows[:, 0].nonzero()[:, 0]
+    return rows.index_put((index,), recedes(context.select(index).subject, origin[index], x[index]))

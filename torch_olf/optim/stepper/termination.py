@@ -28,6 +28,8 @@ NOISE_RANGE = 100.0
 NEAR_NOISE = 1e5
 #: The share of its scale up to which a residual counts as zero, or the root of the rounding unit.
 SOLVED = 1e-4
+#: The share of the digits that each residual must have lost, where the plan asks for all of them.
+SOLVED_DIGITS = 0.7
 #: The residuals that a message lists.
 LISTED = 4
 
@@ -115,7 +117,9 @@ class StepOutcome:
             self.on_schedule = close and self._feasible
         elif not self.on_schedule and NEAR_NOISE * (noise := floor.noise(end)) >= end.V:
             close = min((math.sqrt(allowed) + math.sqrt(noise)) ** 2, 2 * clock.plan()) >= end.V
-            self.on_schedule = close or self._judge(self._merit.closure.precision).solved
+            self.on_schedule = (
+                close or self._judge(self._merit.closure.precision**SOLVED_DIGITS).solved
+            )
 
     @functools.cached_property
     def _subject(self) -> ClosureSubject:

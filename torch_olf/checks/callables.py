@@ -1,7 +1,5 @@
 """Whether the callables can be believed: they must not be random, nor have a graph that is cut."""
 
-from __future__ import annotations
-
 import enum
 
 import torch

@@ -1,7 +1,5 @@
 """The evidence without which no run is called infeasible or unbounded."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

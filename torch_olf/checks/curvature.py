@@ -4,8 +4,6 @@ Curvature proposes directions, and the callables confirm them. That also catches
 as the zero of x³, and no rounding error in a Hessian can reject a true minimum.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch

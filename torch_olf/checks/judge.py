@@ -6,8 +6,6 @@ entry as far as it is measured there. The costly measurements are made only for 
 not passed without them.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Iterator

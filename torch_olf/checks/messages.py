@@ -1,7 +1,5 @@
 """What a run says of the judge's findings: the cause, the constraint or player, and the remedy."""
 
-from __future__ import annotations
-
 from torch import Tensor
 
 from torch_olf.checks.callables import Flaw

@@ -4,8 +4,6 @@ Both come from calling the callables nearby. So they are per entry, they follow 
 and they need no second derivative.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 

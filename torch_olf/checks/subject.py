@@ -1,7 +1,5 @@
 """What the judge needs of the thing that it judges, and how a ``Problem`` provides that."""
 
-from __future__ import annotations
-
 import abc
 import math
 from collections.abc import Callable

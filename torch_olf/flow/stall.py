@@ -1,7 +1,5 @@
 """The stall test, which ends the rows in which V has stopped falling."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -1,7 +1,5 @@
 """The termination test: the status of a finished flow, and the message that explains it."""
 
-from __future__ import annotations
-
 import functools
 import math
 import warnings

@@ -1,10 +1,8 @@
-"""``torch.autograd.grad`` without its Python checks, which cost a small problem 7% of its time.
+"""``torch.autograd.grad`` without its Python checks, which cost a small problem 3% of its time.
 
 The short way uses two private functions of torch. It is tried once on a known gradient, and the
 public function serves if a release of torch has changed them.
 """
-
-from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence

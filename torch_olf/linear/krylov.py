@@ -1,7 +1,5 @@
 """Krylov solves that need only products. In a batch each row has its own coefficients."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -6,8 +6,6 @@ are tensors of shape ``(rows, 1)``. Both broadcast against their vectors, and bo
 operators, except ``~``. Floats raise on division by zero, so divisors need a floor.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

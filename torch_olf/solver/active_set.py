@@ -5,8 +5,6 @@ quadratically, also where a constraint is only just active. A wrong guess correc
 interior-point phase goes on from where it was.
 """
 
-from __future__ import annotations
-
 import math
 
 import torch

@@ -1,7 +1,5 @@
 """``solve``: the answer alone, as fast as possible."""
 
-from __future__ import annotations
-
 import math
 import numbers
 import time

@@ -1,7 +1,5 @@
 """The best point of all of a solve's starts, which a run that fails returns."""
 
-from __future__ import annotations
-
 from torch_olf.checks.neighbourhood import violations
 from torch_olf.linear import rowwise as rw
 from torch_olf.problems.report import read

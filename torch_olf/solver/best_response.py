@@ -1,7 +1,5 @@
 """``best_response_gap``: a check of an equilibrium that does not use its multipliers."""
 
-from __future__ import annotations
-
 import math
 import warnings
 

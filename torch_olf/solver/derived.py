@@ -1,7 +1,5 @@
 """Minimisations derived from a problem: its least violation, and a player's best response."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The solver's restoration, lent to a flow that has stalled and needs to know why."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -1,7 +1,5 @@
 """The loop that takes each row of a solve through its stages."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 

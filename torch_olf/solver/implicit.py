@@ -1,7 +1,5 @@
 """Gradients of a solution, by the implicit function theorem on its active constraints."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -5,8 +5,6 @@ interior-point method. Each player's curvature is made positive first, which tur
 from maxima and saddles.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -5,8 +5,6 @@ the feasible set (Gould and Toint, 2010). A game has no such objective, and lowe
 its proximal subproblem, which is V where no shift was needed.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The damped Newton step on the optimality conditions, with bounds eliminated by structure."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch

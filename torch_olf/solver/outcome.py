@@ -1,7 +1,5 @@
 """What a solve says of each row's outcome."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

@@ -1,7 +1,5 @@
 """The stage after a stall: a fresh start, or the evidence that there is no solution."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch

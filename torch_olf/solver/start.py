@@ -1,7 +1,5 @@
 """The first stage: scale the problem at its current point, and put that point inside the bounds."""
 
-from __future__ import annotations
-
 import math
 
 import torch

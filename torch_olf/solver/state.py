@@ -3,8 +3,6 @@
 Vectors and numbers are as in ``rowwise``. Multipliers, slacks and errors are scaled.
 """
 
-from __future__ import annotations
-
 import copy
 import enum
 import math

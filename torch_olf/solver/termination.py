@@ -1,7 +1,5 @@
 """The termination test of ``solve``: when it asks the judge, and what it does with the answer."""
 
-from __future__ import annotations
-
 from torch import Tensor
 
 from torch_olf.checks.callables import find_flaw

@@ -1,7 +1,5 @@
 """A closure before the judge."""
 
-from __future__ import annotations
-
 import functools
 
 import torch

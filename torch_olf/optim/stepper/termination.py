@@ -1,7 +1,5 @@
 """Where rounding ends a search, whether a step kept the plan, and what its user is warned of."""
 
-from __future__ import annotations
-
 import functools
 import math
 

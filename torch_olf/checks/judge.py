@@ -18,7 +18,7 @@ from torch_olf.checks.neighbourhood import Neighbourhood
 from torch_olf.checks.subject import Sample, Subject
 from torch_olf.linear import rowwise as rw
 
-#: A residual within this many rounding units of its scale is rounding.
+#: A residual within this many rounding units of its terms is rounding.
 ROUNDING_UNITS = 16
 #: So is one within this many deviations of its measured noise. That estimate has about seven
 #: degrees of freedom, so among n entries the worst needs n^(1/7) times as many.
@@ -152,37 +152,41 @@ class Judge:
                 break
         return passed
 
-    def _allowance(self, share: rw.Number, scale: Tensor, whole: Tensor | None = None) -> Allowance:
-        scaled = (scale if whole is None else scale.maximum(whole)) * share
-        return scaled.add_(self.tol.granted), scale * (ROUNDING_UNITS * self.subject.precision)
+    @functools.cached_property
+    def _certain(self) -> rw.Number:
+        """The rounding of x, per unit of slope, that is there whatever the callables do with it."""
+        least = rw.minimum(rw.least(self.x.abs().div_(self.given.size)), 1.0)
+        return ROUNDING_UNITS * self.subject.precision * least
 
     def constraint_allowances(self) -> Iterator[Allowance]:
         """Yield what each constraint may be off by: more, as more is measured."""
-        around = self.given
-        yield self._allowance(self._closeness, around.slope.c)
+        around, granted = self.given, self.tol.granted
+        rounding = around.slope.c * self._certain
+        yield around.slope.c * self._closeness + granted, rounding
         near, whole = around.wide
-        scaled, rounding = self._allowance(self._closeness, around.slope.c.maximum(near.c), whole.c)
+        scaled = around.slope.c.maximum(near.c).maximum(whole.c) * self._closeness + granted
         yield scaled, rounding
         yield scaled, rounding + _excuse(around, "c")
 
     def _gradient_allowances(self) -> Iterator[Allowance]:
-        around, slope = self.around, self.around.slope
-        own = slope.F + slope.gradient
+        around, slope, eps = self.around, self.around.slope, self.subject.precision
+        relative, granted = self.tol.relative, self.tol.granted
+        own, forces = slope.F + slope.gradient, slope.F
         if around.y.shape[-1]:
             # A variable that no cost depends on takes the usual scale of the others.
             untouched = slope.F == 0
             usual = (own * around.span).masked_fill_(untouched, math.nan).nanmedian(-1, True)[0]
-            own = torch.fmax(own, usual * untouched / around.span)
-        yield self._allowance(self.tol.relative, own)
+            forces = torch.fmax(forces, usual * untouched / around.span)
+        rounding = forces * (ROUNDING_UNITS * eps) + slope.gradient * self._certain
+        yield own.maximum(forces) * relative + granted, rounding
         near, whole = around.wide
-        own = own.maximum(near.gradient)
-        scaled, rounding = self._allowance(self.tol.relative, own, whole.gradient)
+        own = own.maximum(whole.gradient)
         # Huge multipliers that cancel would excuse anything, and show nothing about the costs.
-        extent = rw.maximum(around.extent, rw.largest(whole.gradient * around.span))
-        most = extent * max(around.share, self.tol.relative) / around.span + self.tol.granted
-        yield scaled.minimum(most), rounding.minimum(most)
-        rounding = rounding + _excuse(around, "gradient")
-        yield scaled.minimum(most), rounding.minimum(most)
+        most = rw.largest(own * around.span) * max(around.share, relative)
+        most = (most + around.extent * ROUNDING_UNITS**2 * eps) / around.span
+        scaled = (own.maximum(forces).maximum(near.gradient) * relative).minimum(most) + granted
+        yield scaled, rounding.minimum(most)
+        yield scaled, (rounding + _excuse(around, "gradient")).minimum(most)
 
 
 def _within(values: Tensor, limits: Tensor) -> rw.Flag:

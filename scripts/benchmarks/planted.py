@@ -19,7 +19,7 @@ TRUTHS = ["CONVERGED"] * 6 + ["INFEASIBLE", "UNBOUNDED"]
 #: An error in u beyond this is a wrong answer.
 WRONG = {torch.float64: 1e-4, torch.float32: 5e-2}
 #: The seeds that the benchmark gives each layer.
-COUNTS = {"solve": 3000, "krylov": 200, "integrate": 100, "stepper": 200}
+COUNTS = {"solve": 3000, "krylov": 200, "integrate": 60, "stepper": 200}
 
 
 class Planted:

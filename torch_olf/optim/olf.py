@@ -176,7 +176,7 @@ class OLF(LawOptimizer):
             objective=end.call.losses.get(None, end.call.losses),
             multipliers=multipliers,
         )
-        notes = outcome.warnings(snapshot, feedback.lags)
+        notes = outcome.warnings(snapshot, lags=feedback.lags, watched=plain)
         closure.finish(end.call)
         return snapshot, notes
 

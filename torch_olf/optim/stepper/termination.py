@@ -15,6 +15,7 @@ from torch_olf.optim.clock import Clock
 from torch_olf.optim.stepper.jacobian import generic
 from torch_olf.optim.stepper.merit import Merit, MeritPoint
 from torch_olf.optim.stepper.subject import ClosureSubject
+from torch_olf.optim.stepper.subproblem import DENSE_SIZE
 
 #: A step is on schedule if V exceeds the plan by no more than this share, or than rounding.
 PROMISE = 1e-3
@@ -136,8 +137,11 @@ class StepOutcome:
     def _feasible(self) -> bool:
         return not self._merit.constraints.size or self._judge(self._loose).feasible
 
-    def warnings(self, snapshot: Snapshot, lags: bool) -> dict[str, str]:
-        """Return the step's warnings by topic. A feedback that ``lags`` promises no plan."""
+    def warnings(self, snapshot: Snapshot, *, lags: bool, watched: bool) -> dict[str, str]:
+        """Return the step's warnings by topic.
+
+        A feedback that ``lags`` promises no plan. The steps may have ``watched`` the curvature.
+        """
         notes, floor, clock, start = {}, self._merit.floor, self._clock, self._floor.start
         if self._floor.below_floor:
             notes["floor"] = BELOW_FLOOR.format(loss=start.call.losses[None], floor=floor)
@@ -147,7 +151,7 @@ class StepOutcome:
             # A floor that cannot be reached is usual.
             if not (lags or (floor is not None and (self._rests or self._feasible))):
                 notes["missed"] = _missed(snapshot, self._stalled)
-        elif self._merit.squares and self._arrives() and (doubt := self._doubt()):
+        elif self._merit.squares and self._arrives() and (doubt := self._doubt(watched)):
             notes["not optimal"] = doubt
         return notes
 
@@ -159,11 +163,14 @@ class StepOutcome:
             return level < start.V or clock.steps == 1
         return self.on_schedule and self._stalled and not self._rests
 
-    def _doubt(self) -> str | None:
+    def _doubt(self, watched: bool) -> str | None:
         """Return why the stationary point is no solution, if it is none."""
         judge = self._judge(self._loose)
         if flaw := find_flaw(judge.around):
             return messages.FLAWS[Flaw(flaw)]
+        # In a large model, a search of its own would cost half as much again as the whole run.
+        if watched and self._merit.size > DENSE_SIZE and self._end is not self._floor.start:
+            return None
         found, index, _ = find_escape(judge)
         name, sign = self._subject.roles[index]
         who = ("the minimiser" if sign > 0 else "the maximiser") + f' "{name}"' * bool(name)

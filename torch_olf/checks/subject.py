@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -81,25 +81,29 @@ class Subject(abc.ABC):
         The user never asked for these points. So where a callable refuses one, as a distribution
         refuses a negative scale, the result is NaN in the shapes of ``like``.
         """
+        return _in_passes(call, like, points, self.together)
 
-        def attempt(*stacks: Tensor) -> list[Tensor]:
-            try:
-                if len(stacks[0]) > 1:
-                    return list(call(*stacks))
-                return [part[None] for part in call(*(stack[0] for stack in stacks))]
-            except torch.OutOfMemoryError:
-                raise
-            except (ArithmeticError, AssertionError, RuntimeError, ValueError):
-                if len(stacks[0]) > 1:
-                    return in_passes(stacks, 1)
-                return [torch.full_like(part[None], math.nan) for part in like]
 
-        def in_passes(stacks: tuple[Tensor, ...], count: int) -> list[Tensor]:
-            passes = map(attempt, *(stack.split(count) for stack in stacks))
-            return [torch.cat(column) for column in zip(*passes, strict=True)]
-
-        whole = len(points[0]) <= self.together
-        return attempt(*points) if whole else in_passes(points, self.together)
+def _in_passes(
+    call: Callable[..., Sequence[Tensor]],
+    like: Sequence[Tensor],
+    points: Sequence[Tensor],
+    count: int,
+) -> list[Tensor]:
+    if len(points[0]) > count:
+        parts = zip(*(stack.split(count) for stack in points), strict=True)
+        passes = [_in_passes(call, like, part, count) for part in parts]
+        return [torch.cat(column) for column in zip(*passes, strict=True)]
+    try:
+        if len(points[0]) > 1:
+            return list(call(*points))
+        return [part[None] for part in call(*(stack[0] for stack in points))]
+    except torch.OutOfMemoryError:
+        raise
+    except (ArithmeticError, AssertionError, RuntimeError, ValueError):
+        if len(points[0]) > 1:
+            return _in_passes(call, like, points, 1)
+        return [torch.full_like(part[None], math.nan) for part in like]
 
 
 class ProblemSubject(Subject):

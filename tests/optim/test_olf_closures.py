@@ -1,7 +1,9 @@
 """The closures that people write: their own backward, odd operations, dropout, autocast."""
 
 import copy
+import gc
 import math
+import weakref
 
 import pytest
 import torch
@@ -245,3 +247,19 @@ def test_lightning_fits_a_regression(observed):
     trainer = lightning.Trainer(max_steps=5, accelerator="cpu", barebones=True)
     trainer.fit(module, torch.utils.data.DataLoader([(X, Y)], batch_size=None))
     torch.testing.assert_close(module.linear.weight.T, torch.linalg.lstsq(X, Y).solution)
+
+
+def test_a_step_lets_go_of_its_closure_without_the_garbage_collector(device):
+    x = torch.ones(3, device=device, requires_grad=True)
+    optimizer = olf.optim.OLF([x], olf.PrescribedTime(3))
+    optimizer.step(lambda: (x - 0.3).cosh().sum())  # torch's lazy imports keep the first frames.
+    gc.disable()
+    try:
+        for _ in range(2):
+            data = torch.full_like(x, 0.3)
+            optimizer.step(lambda data=data: (x - data).cosh().sum())
+            held = weakref.ref(data)
+            del data
+            assert held() is None
+    finally:
+        gc.enable()

@@ -1,6 +1,5 @@
 """A closure as a function: from parameters x and multipliers w to ∇ₓL and the constraints."""
 
-import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -56,7 +55,7 @@ class Closure:
 
     def __init__(self, function: Callable[[], Any], groups: Sequence[Group]) -> None:
         self.variables, self._groups = Variables(groups), groups
-        self.replay = Replay(functools.partial(self._call, function), self.variables.device)
+        self._function, self.replay = function, Replay(self.variables.device)
         self.start = self.variables.read()
         self._grads = [p.grad for p in self.variables.parameters]
         self.returned: Any = None
@@ -107,7 +106,7 @@ class Closure:
         self.work += 1
         x = self.variables.write(x)
         with torch.enable_grad():
-            returned = self.replay()
+            returned = self.replay(self._call)
             self._own_backward = any(p.grad is not None for p in self.variables.parameters)
             observed = self._observed or [_parse_returned(returned)]
             losses = observation.mean_losses(observed)
@@ -158,11 +157,11 @@ class Closure:
             p.grad = grad
         self.replay.undo()
 
-    def _call(self, function: Callable[[], Any]) -> Any:
+    def _call(self) -> Any:
         self._observed, self._tokens = [], []
         for p in self.variables.parameters:
             p.grad = None
-        return function()
+        return self._function()
 
     def _gradients(
         self, graph: Graph, role: Role, members: list[int], keep: bool

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import threading
 from collections.abc import Callable, Iterable
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -22,7 +22,7 @@ Buffers = dict[tuple[nn.Module, str], tuple[Tensor, Tensor]]
 Streams = dict[torch.device, Tensor]
 
 
-class Replay(Generic[T]):
+class Replay:
     """Calls a closure from the state that its first call met, so dropout draws the same masks.
 
     All threads share the default generators. So these are rewound only over numbers that the
@@ -32,8 +32,8 @@ class Replay(Generic[T]):
         precision: The rounding unit of the autocast regions that modules ran in, or 0.
     """
 
-    def __init__(self, closure: Callable[[], T], device: torch.device) -> None:
-        self._closure, self._device, self._thread = closure, device, threading.get_ident()
+    def __init__(self, device: torch.device) -> None:
+        self._device, self._thread = device, threading.get_ident()
         self._modules: set[nn.Module] = set()
         self._before: Buffers = {}
         self._after: Buffers | None = None
@@ -41,20 +41,20 @@ class Replay(Generic[T]):
         self._random = self._shared = False
         self.precision = 0.0
 
-    def __call__(self) -> T:
+    def __call__(self, closure: Callable[[], T]) -> T:
         if self._after is None:
-            returned = self._first_call()
-            if not self._test_generators():
+            returned = self._first_call(closure)
+            if not self._test_generators(closure):
                 return returned
         self.undo()
         if not self._random:
-            return self._closure()
+            return closure()
         self._shared |= not _same(_read(self._end), self._end)
         if self._shared:
             with _OwnGenerators(self._start):
-                return self._closure()
+                return closure()
         _write(self._start)
-        return self._closure()
+        return closure()
 
     def finish(self) -> None:
         """Leave the buffers as one call does."""
@@ -64,15 +64,15 @@ class Replay(Generic[T]):
         """Leave the buffers as they were. The generators move on, so that a retry draws afresh."""
         _restore(self._before)
 
-    def _first_call(self) -> T:
+    def _first_call(self, closure: Callable[[], T]) -> T:
         # An optimizer is not told its model, so the first call shows which modules run.
         torch.clear_autocast_cache()
         with ignoring("Using `torch.compile.*global"), register_module_forward_pre_hook(self._meet):
-            returned = self._closure()
+            returned = closure()
         self._after = {key: _held(*key) for key in self._before}
         return returned
 
-    def _test_generators(self) -> bool:
+    def _test_generators(self, closure: Callable[[], object]) -> bool:
         """Find out who drew from them in the first call. Return whether that took another."""
         self._end = _read(self._start)
         moved = torch.tensor(float(not _same(self._start, self._end)), device=self._device)
@@ -81,7 +81,7 @@ class Replay(Generic[T]):
             return False
         self.undo()
         with _OwnGenerators(self._start) as own:
-            self._closure()
+            closure()
         # A closure that seeds the generators repeats itself, and has just left them at the seed.
         seeded = all(map(_is_at_seed, _read(self._end).items()))
         self._random = not (seeded or _same(own.streams(), self._start))

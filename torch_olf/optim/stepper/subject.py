@@ -48,17 +48,18 @@ class ClosureSubject(Subject):
         matrix, no_x, no_y = functools.cache(whole.dense), 0 * x, 0 * y
         backend = Backend("auto", x, len(y), len(self.roles))
 
+        def forces(u: Tensor) -> Tensor:
+            return whole.vjp(joined(no_x, u))[:n]
+
         def rows() -> Tensor:
             if backend.dense:
                 return matrix()[n:, :n]
-            return torch.stack([no_x, *map(J.vjp, (no_y + 1).diag())])[1:]
+            return torch.stack([no_x, *map(forces, (no_y + 1).diag())])[1:]
 
         H = ComposedMap(
             lambda v: whole.jvp(joined(v, no_y))[:n],
             lambda v: whole.vjp(joined(v, no_y))[:n],
             lambda: matrix()[:n, :n],
         )
-        J: ComposedMap = ComposedMap(
-            lambda v: whole.jvp(joined(v, no_y))[n:], lambda u: whole.vjp(joined(no_x, u))[:n], rows
-        )
+        J = ComposedMap(lambda v: whole.jvp(joined(v, no_y))[n:], forces, rows)
         return backend.of_maps(H, J, x, len(y), self.players)

@@ -104,6 +104,9 @@ def _falls_along(subject: Subject, origin: Tensor, way: Tensor, linearly: bool) 
     clear = (fall > (1 / CLEAR + CLEAR * used) * doubt) | (cost[1:] == -torch.inf)
     due = UNDIMINISHED * (fall - doubt).nan_to_num(0.0, 0.0).cummax(0).values
     slows = torch.cat([torch.zeros_like(clear[:1]), fall[1:] + doubt[1:] < due[:-1]])
+    # At the far end, a fall that has stopped is excused only by a doubt that has outgrown it.
+    largest = fall.where(clear, 0).nan_to_num(0.0, 0.0).amax(0)
+    slows[-1] |= (fall[-1] < UNDIMINISHED * largest) & (doubt[-1] < CLEAR**3 * largest)
     if linearly:
         slows[1:] |= (fall[1:] - ratio * fall[:-1]).abs() > ratio * (fall[:-1] / 2 + doubt[1:])
     # Once the cost is all rounding, or has overflowed downwards, it may be NaN too.

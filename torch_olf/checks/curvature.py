@@ -17,7 +17,7 @@ from torch_olf.linear.kkt.system import KKTSystem, StoredSystem
 #: The moves tried along each direction, as shares of the size of x. The last few lead back
 #: from a far plateau, such as that of a decayed exponential.
 LADDER = (1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.9, 0.99, 1.0)
-#: At one of these shares of the move, the slope must explain this share of the gain.
+#: At one of these shares of the move, the change of slope must explain this share of the gain.
 ON_THE_WAY, EXPLAINED = (0.5, 0.9, 1.0), 1e-2
 
 
@@ -99,7 +99,8 @@ def _follow(judge: Judge, system: KKTSystem, direction: Tensor, active: Tensor) 
     if (found := best[0] > 0).any():
         # Numbers that a callable adds and takes away round its values, but leave its slopes alone.
         way = x + shares.new_tensor(ON_THE_WAY).view(-1, *[1] * x.ndim) * (better - x)
-        slopes = (judge.around.survey(way).gradient * (better - x)).sum(-1, True)
+        bent = judge.around.survey(way).gradient - judge.around.here.gradient
+        slopes = (bent * (better - x)).sum(-1, True)
         found &= slopes.abs().nan_to_num(torch.inf).amax(0) > EXPLAINED * best[0]
     return Escape(rw.total(found) > 0, rw.total(player), better)
 

@@ -15,11 +15,13 @@ if TYPE_CHECKING:
     from torch_olf.monitor import Snapshot, TensorBoard, plot
     from torch_olf.optim.observation import Indexed
     from torch_olf.problems import Game, Minimax, Minimize, VariationalInequality
+    from torch_olf.problems.sets import Ball, Simplex
     from torch_olf.results import ConvergenceWarning, Status
     from torch_olf.solver import best_response_gap, solve
 
 __all__ = [
     "HGD",
+    "Ball",
     "ConvergenceWarning",
     "Exponential",
     "FiniteTime",
@@ -32,6 +34,7 @@ __all__ = [
     "Minimize",
     "Newton",
     "PrescribedTime",
+    "Simplex",
     "Snapshot",
     "Status",
     "TensorBoard",
@@ -52,6 +55,7 @@ _HOMES = {
     "monitor": ("Snapshot", "TensorBoard", "plot"),
     "optim.observation": ("Indexed",),
     "problems": ("Game", "Minimax", "Minimize", "VariationalInequality"),
+    "problems.sets": ("Ball", "Simplex"),
     "results": ("ConvergenceWarning", "Status"),
     "solver": ("best_response_gap", "solve"),
 }

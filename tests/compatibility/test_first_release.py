@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torch_olf as olf
-from tests.compatibility.modes import LAWS, MODES, bowl, parameters, readings
+from tests.compatibility.modes import LAWS, MODES, bowl, fit, free, parameters, readings, view
 from tests.compatibility.record import DATA
 from tests.monitor.event_files import read
 
@@ -37,8 +37,34 @@ def assert_close(actual, expected, tolerance):
         )
 
 
+#: OLFAdam's rules for constraints and games are not those of the release.
+#: Such a run must open whole and go on from where it was; the rules' own tests hold how well.
+REWORKED = {
+    name
+    for name, mode in MODES.items()
+    if mode.kind == "OLFAdam" and (mode.limits is not free or mode.loss is not fit)
+}
+
+
+def assert_opened_whole(name, opt):
+    mode, recorded = MODES[name], recording()["runs"][name]["steps"]
+    if mode.pause:
+        own, saved = view(opt), recorded[mode.pause - 1]
+        del own["snapshot"]["plans"]
+        for part in ("parameters", "multipliers", "snapshot"):
+            assert_close(own[part], saved[part], 0)
+    steps = mode.advance(opt, range(mode.pause, mode.steps))
+    for own, later in zip(steps, recorded[mode.pause :], strict=True):
+        for field in ("step", "t", "plan"):
+            assert_close(own["snapshot"][field], later["snapshot"][field], TOLERANCE[mode.dtype])
+        assert all(p.isfinite().all() for p in own["parameters"])
+
+
 def assert_continues(name, opt, first):
     mode = MODES[name]
+    if name in REWORKED:
+        assert_opened_whole(name, opt)
+        return
     tolerance = max(TOLERANCE[mode.dtype], STEPPER_TOLERANCE * (mode.kind == "OLF"))
     steps = mode.advance(opt, range(first, mode.steps))
     for own, recorded in zip(steps, recording()["runs"][name]["steps"][first:], strict=True):
@@ -49,7 +75,7 @@ def assert_continues(name, opt, first):
             assert_close(own["snapshot"][field], recorded["snapshot"][field], tolerance)
 
 
-@pytest.mark.parametrize("name", MODES)
+@pytest.mark.parametrize("name", [name for name in MODES if name not in REWORKED])
 def test_a_fresh_run_takes_the_recorded_steps(device, name):
     assert_continues(name, MODES[name].start(device), 0)
 

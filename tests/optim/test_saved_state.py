@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from tests.compatibility.modes import MODES, parameters
-from tests.compatibility.test_first_release import recording
+from tests.compatibility.test_first_release import REWORKED, recording
 
 #: Between them they have every entry of the format.
 VARIED = [
@@ -77,14 +77,18 @@ def test_a_run_that_is_reloaded_at_every_step_is_bit_identical(device, name):
     assert text(opt.state_dict()) == text(whole.state_dict())
 
 
-@pytest.mark.parametrize("name", MODES)
+#: What the migration from format 1 rewrites. tests/compatibility holds what it must keep.
+MIGRATED = {"format", "warned", "constraints", "game"}
+
+
+@pytest.mark.parametrize("name", [name for name in MODES if name not in REWORKED])
 def test_every_entry_of_the_first_release_is_still_written_under_its_key(name):
     _, released = torch.load(io.BytesIO(recording()["runs"][name]["checkpoint"]))
     opt = MODES[name].start()
     opt.load_state_dict(released)
     written = dict(entries(opt.state_dict()))
     for path, value in entries(released):
-        if not isinstance(value, dict | list | tuple) and "warned" not in path:
+        if not isinstance(value, dict | list | tuple) and not MIGRATED & set(path):
             assert text(written[path]) == text(value), path
 
 

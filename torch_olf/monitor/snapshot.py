@@ -22,6 +22,7 @@ class Snapshot:
         residuals: The norm of each block of S, and of each named constraint's violation.
         objective: The objective or loss; one per player in a game.
         multipliers: By constraint, its multiplier, or their norm where it has several.
+        plans: By constraint, the violation that its plan allows now. Only ``OLFAdam`` has them.
     """
 
     step: int
@@ -32,6 +33,10 @@ class Snapshot:
     residuals: dict[str, Any] = field(default_factory=dict)
     objective: Any = None
     multipliers: dict[str, Any] = field(default_factory=dict)
+    plans: dict[str, Any] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, plans=state.get("plans", {}))  # Release 0.1.0 had no plans.
 
     def __repr__(self) -> str:
         texts = {name: brief(value) for name, value in vars(self).items()}

@@ -111,7 +111,7 @@ class OLFAdam(LawOptimizer):
             eq: What must be 0, in the same forms.
         """
         seen, groups = observation.parse(loss, ineq, eq), self.param_groups
-        check_players(groups, list(seen.losses))
+        check_players(groups, list(seen.losses), may_rest=True)
         counts = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
         penalty, constraints = None, self._memory.constraints
         if seen.constraints:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any, ClassVar
@@ -57,7 +58,7 @@ class LawOptimizer(torch.optim.Optimizer):
         super().__init__(params, {**groups.DEFAULTS, **defaults})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add a group of parameters, which may carry "maximize", "player" and "bounds"."""
+        """Add a group of parameters, which may carry a role, "bounds" and a "set"."""
         super().add_param_group(param_group)
         try:
             self._check_group(self.param_groups[-1])
@@ -85,13 +86,14 @@ class LawOptimizer(torch.optim.Optimizer):
         accepted: dict[str, Any] = {}
 
         def check(_: object, saved: dict[str, Any]) -> dict[str, Any]:
-            run, state = checkpoint.read(saved, self._kind, self._memory_type, self.param_groups)
+            kind = self._kind, self._memory_type
+            run, options, state = checkpoint.read(saved, *kind, self.param_groups)
             clock = copy.copy(self._clock)
             clock.restore(run.steps, run.V0)
             accepted.update(snapshot=run.snapshot, _clock=clock, _memory=run.memory)
             accepted.update(state=state, _warned=set(run.warned))
             # torch would cast the state to each parameter's dtype.
-            return {**saved, "state": {}}
+            return {**saved, "param_groups": options, "state": {}}
 
         def install(_: object) -> None:
             self.state.update(accepted.pop("state"))
@@ -107,15 +109,17 @@ class LawOptimizer(torch.optim.Optimizer):
         # Callbacks hold files and closures. Like torch's hooks, they are not pickled.
         own = {name: getattr(self, name) for name in self._copied}
         saved = {"_memory": schema.plain(self._memory), "_warned": sorted(self._warned)}
-        return {**super().__getstate__(), **own, **saved}
+        return {**super().__getstate__(), **own, **saved, "_format": checkpoint.FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({name: value for name, value in state.items() if name != "_ledger"})
+        super().__setstate__({k: v for k, v in state.items() if k not in ("_ledger", "_format")})
         # A pickle has plain data. A copy has typed state, and load_state_dict passes none.
-        if isinstance(saved := state.get("_memory"), Mapping):
-            groups, warned = self.param_groups, state["_warned"]
-            self._memory = checkpoint.read_memory(saved, self._memory_type, groups, warned)
-            self._callbacks, self._warned = [], set(warned)
+        if isinstance(state.get("_memory"), Mapping):
+            for options in (self.defaults, *self.param_groups):
+                options.update(groups.DEFAULTS | options)
+            self._memory, states = checkpoint.unpickle(state, self._kind, self._memory_type)
+            self.state = defaultdict(dict, states)
+            self._callbacks, self._warned = [], set(state["_warned"])
 
     def __deepcopy__(self, memo: dict[int, Any]) -> LawOptimizer:
         twin = memo[id(self)] = type(self).__new__(type(self))

@@ -1,7 +1,7 @@
 """Writes a run into a ``state_dict``, and reads one back if all of it is sound.
 
-The format is ``SavedRun``, with the annotations of the state that it holds. Its keys never change:
-a field that is renamed keeps its key through ``Saved``, and a new one is optional.
+The format is ``SavedRun``, with the annotations of the state that it holds. A field that is renamed
+keeps its key through ``Saved``, and a new one is optional. Any other change needs a ``migration``.
 """
 
 import math
@@ -13,16 +13,24 @@ import torch
 from torch import Tensor
 
 from torch_olf.monitor.snapshot import Snapshot
-from torch_olf.optim import schema
-from torch_olf.optim.groups import DEFAULTS, Group, check_group, is_game, parameters, precision_of
+from torch_olf.optim import migration, schema
+from torch_olf.optim.groups import DEFAULTS, Group, check_group, is_game, precision_of
+from torch_olf.optim.minibatch import descent, projected
 from torch_olf.optim.minibatch.direction import real
-from torch_olf.optim.schema import OPTIONAL, Count, Place, Positive, Size, must_be, record, shaped
+from torch_olf.optim.minibatch.game import rule
+from torch_olf.optim.schema import OPTIONAL, Count, Place, Size, must_be, record
 from torch_olf.optim.stepper.state import StepperState
+from torch_olf.problems import sets
 
 #: Whatever an earlier release would misread needs a new format.
-FORMAT = 1
+FORMAT = 2
 #: The ``state_dict``'s entry for everything that does not belong to one parameter.
 KEY = "olf"
+
+_NEWER = (
+    "This {what} has format {version}, and this version of torch-olf reads "
+    f"formats up to {FORMAT}. Upgrade torch-olf."
+)
 
 _Beta = Annotated[float, must_be("in [0, 1)", lambda beta: 0 <= beta < 1)]
 # V and the objective are NaN after a step that observed no loss.
@@ -36,6 +44,7 @@ _read_snapshot = record(
     residuals=dict[str, float],
     objective=_Shown | dict[str, float],
     multipliers=dict[str, float],
+    plans=Annotated[dict[str, float], OPTIONAL],
 )
 
 
@@ -50,7 +59,7 @@ class SavedRun:
     warned: list[str]
     snapshot: Annotated[Snapshot, _read_snapshot] | None
     memory: Any
-    format: Annotated[int, must_be("1", lambda n: n == 1)] = FORMAT
+    format: Annotated[int, must_be("at least 1", lambda n: n >= 1)] = FORMAT
     #: All else that was saved, so that an entry is missed even where a run may not have it.
     contents: Annotated[list[str] | None, OPTIONAL] = None
 
@@ -63,13 +72,15 @@ def shapes(groups: Sequence[Group]) -> list[list[list[int]]]:
 def write(state_dict: dict[str, Any], run: SavedRun) -> None:
     """Add ``run`` to what torch has saved."""
     state_dict[KEY] = schema.plain(run)
+    for group in state_dict["param_groups"]:
+        group["set"] = group["set"] and schema.plain(group["set"].saved())
     state_dict[KEY]["contents"] = sorted(_contents(state_dict))
 
 
 def read(
     state_dict: Mapping[str, Any], optimizer: str, memory: type, groups: Sequence[Group]
-) -> tuple[SavedRun, dict[Tensor, Any]]:
-    """Return the run and the parameters' states, if this kind of optimizer wrote them for them."""
+) -> tuple[SavedRun, list[Group], dict[Tensor, Any]]:
+    """Return the run, the groups and the parameters' states, if they fit this optimizer."""
     saved, root = state_dict.get(KEY), _root(groups)
     if not isinstance(saved, Mapping) or not isinstance(saved.get("format"), int):
         raise ValueError(
@@ -77,10 +88,7 @@ def read(
             "format version. Load the model's weights alone, and start the optimizer afresh."
         )
     if saved["format"] > FORMAT:
-        raise ValueError(
-            f"This state_dict has format {saved['format']}, and this version of torch-olf reads "
-            f"formats up to {FORMAT}. Upgrade torch-olf."
-        )
+        raise ValueError(_NEWER.format(what="state_dict", version=saved["format"]))
     root.expect(state_dict, ["state", "param_groups"])
     run: SavedRun = schema.read(SavedRun, saved, root.at(KEY))
     if run.optimizer != optimizer:
@@ -94,74 +102,90 @@ def read(
             "Build the optimizer with the parameters and groups of the saved run."
         )
     root.at(KEY).at("V0").require(run.V0 is not None or not run.steps, None, "a number")
-    run.memory = read_memory(run.memory, memory, groups, run.warned)
-    saved_groups, place = state_dict["param_groups"], root.at("param_groups")
-    _check_groups(saved_groups, place, optimizer, groups)
-    ids = (i for group in saved_groups for i in group["params"])
-    owners, game = dict(zip(ids, parameters(groups), strict=True)), is_game(saved_groups)
-    found, place = {}, root.at("state")
-    place.expect(state_dict["state"], ())
-    for i, state in state_dict["state"].items():
+    options = _read_groups(state_dict["param_groups"], root.at("param_groups"), run, groups)
+    owners = {
+        i: (p, group)
+        for group, ours in zip(options, groups, strict=True)
+        for i, p in zip(group["params"], ours["params"], strict=True)
+    }
+    states, place, game = state_dict["state"], root.at("state"), is_game(options)
+    place.expect(states, ())
+    for i in states:
         place.at(i).require(i in owners, i, "the index of a parameter")
+    if run.format == 1:
+        run.memory, states = migration.from_format_1(run, states, options, root)
+    run.memory, found = read_memory(run.memory, memory, groups), {}
+    for i, state in states.items():
         if state != {}:
-            found[owners[i]] = _read_parameter(state, place.at(i), owners[i], run.memory, game)
+            p, group = owners[i]
+            fields = _parameter_fields(run.memory, group, game)
+            found[p] = _read_parameter(state, place.at(i), p, fields, game)
     present = set(_contents(state_dict))
     if missing := [path for path in run.contents or () if path not in present]:
         root.refuse(f"lacks {missing[0]}")
-    return run, found
+    return run, options, found
 
 
-def read_memory(saved: Any, kind: type, groups: Sequence[Group], warned: list[str]) -> Any:
-    """Return the typed state of an optimizer, from a checkpoint or a pickle."""
-    memory = schema.read(kind, saved, _root(groups).at(KEY).at("memory"))
-    if kind is StepperState:  # Release 0.1.0 knew it by the warning alone.
-        memory.termination.concave |= "concave" in warned
-    return memory
+def unpickle(state: Mapping[str, Any], optimizer: str, memory: type) -> tuple[Any, Any]:
+    """Return the memory and the parameters' states of an optimizer that was pickled whole."""
+    saved, states, groups = state["_memory"], state["state"], state["param_groups"]
+    version, clock = state.get("_format", 1), state["_clock"]
+    if version > FORMAT:
+        raise ValueError(_NEWER.format(what="optimizer", version=version))
+    if version == 1:
+        run = SavedRun(optimizer, [], clock.steps, clock.V0, state["_warned"], None, saved)
+        saved, states = migration.from_format_1(run, states, groups, _root(groups))
+    return read_memory(saved, memory, groups), states
+
+
+def read_memory(saved: Any, kind: type, groups: Sequence[Group]) -> Any:
+    """Return the typed state of an optimizer."""
+    return schema.read(kind, saved, _root(groups).at(KEY).at("memory"))
 
 
 def _root(groups: Sequence[Group]) -> Place:
     return Place("state_dict", precision_of(groups), {})
 
 
-def _check_groups(saved: Any, place: Place, optimizer: str, groups: Sequence[Group]) -> None:
-    """Check the options that torch will copy. Schedulers add others, which are theirs."""
+def _read_groups(saved: Any, place: Place, run: SavedRun, groups: Sequence[Group]) -> list[Group]:
+    """Return the options that torch will copy. Schedulers add others, which are theirs."""
     fits = isinstance(saved, list | tuple) and len(saved) == len(groups)
     place.require(fits, saved, f"a list of {len(groups)} groups")
+    found = []
     for i, (theirs, ours) in enumerate(zip(saved, groups, strict=True)):
+        place.at(i).expect(theirs, ())
+        theirs = {**(migration.NEW_OPTIONS if run.format == 1 else {}), **theirs}
         indices = Annotated[list[int | str], schema.sized(len(ours["params"]))]
         kinds: dict[str, Any] = {"params": indices}
-        if optimizer == "OLFAdam":
+        if run.optimizer == "OLFAdam":
             kinds |= {"lr": float, "weight_decay": float, "betas": tuple[_Beta, _Beta]}
         place.at(i).expect(theirs, [*kinds, *DEFAULTS])
         for name, kind in kinds.items():
             schema.read(kind, theirs[name], place.at(i).at(name))
         try:
+            theirs["set"] = None if theirs["set"] is None else sets.restored(theirs["set"])
             check_group({**theirs, "params": ours["params"]})
         except (TypeError, ValueError) as error:
             place.at(i).refuse(f"is not valid: {str(error).rstrip('.')}")
+        found.append(theirs)
+    return found
 
 
-def _parameter_fields(memory: Any, game: bool) -> dict[str, Any]:
+def _parameter_fields(memory: Any, group: Group, game: bool) -> dict[str, Any]:
     """Return what the state of one parameter holds."""
     if isinstance(memory, StepperState):
         return {}
-    alike = Annotated[Tensor, shaped("parameter")]
-    squares = Annotated[Tensor, shaped("parameter", signed=False)]
     if game:
-        tensors = dict.fromkeys(["origin", "anchor", "gradient", "drift"], alike)
-        return {"mass": Size, "power": squares, "rounding": Annotated[alike, OPTIONAL], **tensors}
-    numbers = {"moved": bool, "unit": Positive, "weights": tuple[Size, Size]}
-    adam = {"exp_avg": alike, "exp_avg_sq": squares, "residue": Annotated[alike, OPTIONAL]}
-    limit = {"start": alike, "pull": alike} if memory.descent.limit.estimate else {}
-    return {**numbers, **adam, **limit}
+        return rule.PARAMETER_STATE if group["set"] is None else projected.parameter_state(group)
+    return descent.parameter_state(group, memory.descent.limit.estimate)
 
 
-def _read_parameter(saved: Any, place: Place, p: Tensor, memory: Any, game: bool) -> Any:
+def _read_parameter(saved: Any, place: Place, p: Tensor, fields: dict[str, Any], game: bool) -> Any:
     """Return the state in the dtypes that a run with this parameter would have given it."""
     x = p.detach() if game else real(p.detach())
     wide = x.new_empty(0, dtype=torch.promote_types(x.dtype, torch.float32))
     place = Place(place.path, wide, {"parameter": tuple(x.shape)})
-    state = record(**_parameter_fields(memory, game))(dict, saved, place)
+    state = record(**fields)(dict, saved, place)
     # Only half precision carries along what rounding would lose.
     carried = {name: state.pop(name) for name in ("residue", "rounding") if name in state}
     if x.dtype != wide.dtype:

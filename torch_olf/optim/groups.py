@@ -1,4 +1,4 @@
-"""The options of a parameter group that both optimizers take: its role and its bounds."""
+"""The options of a parameter group that both optimizers take: its role, bounds and set."""
 
 import functools
 import sys
@@ -11,17 +11,24 @@ import torch
 from torch import Tensor
 
 from torch_olf.problems.bounds import as_sides
+from torch_olf.problems.sets import Box, ConvexSet
 from torch_olf.problems.structure import Layout
 
 Group = dict[str, Any]
 
-DEFAULTS: Group = {"maximize": False, "player": None, "bounds": None}
+DEFAULTS: Group = {"maximize": False, "follows": False, "player": None, "bounds": None, "set": None}
 
 
 def check_group(group: Group) -> None:
-    """Raise if a group's role or bounds make no sense, and put its bounds in a plain form."""
-    if not isinstance(group["maximize"], bool):
-        raise TypeError(f'"maximize" got {group["maximize"]!r}. It needs True or False.')
+    """Raise if a group's options make no sense, and put its bounds in a plain form."""
+    for name in ("maximize", "follows"):
+        if not isinstance(group[name], bool):
+            raise TypeError(f'"{name}" got {group[name]!r}. It needs True or False.')
+    if group["follows"] and not group["maximize"]:
+        raise ValueError(
+            '"follows" marks the inner maximiser of a min-max, and this group minimises. '
+            'Add "maximize": True to it, and give the loss that the leader minimises.'
+        )
     if not isinstance(group["player"], str | None):
         raise TypeError(
             f'"player" got {group["player"]!r}. It needs a string: '
@@ -31,6 +38,11 @@ def check_group(group: Group) -> None:
         refuse_sharded(parameter)
     if group["bounds"] is not None:
         group["bounds"] = _checked_bounds(group["bounds"], group["params"])
+    if not isinstance(group["set"], ConvexSet | None):
+        raise TypeError(f'"set" got {group["set"]!r}. It needs an olf.Ball or an olf.Simplex.')
+    if group["set"] is not None:
+        for parameter in group["params"]:
+            group["set"].check(parameter, box(group, parameter))
 
 
 def refuse_sharded(parameter: Tensor) -> None:
@@ -66,10 +78,14 @@ def precision_of(groups: Sequence[Group]) -> Tensor:
     return torch.empty(0, dtype=dtype.to_real(), device=held[0].device if held else None)
 
 
-def check_players(groups: Sequence[Group], names: Sequence[str | None]) -> None:
-    """Raise unless the losses called ``names`` are those of the groups' players."""
+def check_players(
+    groups: Sequence[Group], names: Sequence[str | None], *, may_rest: bool = False
+) -> None:
+    """Raise unless the losses called ``names`` are the players', or those of some who may rest."""
     players = list(dict.fromkeys(group["player"] for group in groups))
     if set(players) == set(names):
+        return
+    if may_rest and None not in players and set(names) < set(players):
         return
     got = "one loss" if list(names) == [None] else f"losses for {list(names)}"
     raise ValueError(
@@ -79,9 +95,12 @@ def check_players(groups: Sequence[Group], names: Sequence[str | None]) -> None:
 
 
 def project(groups: Sequence[Group]) -> None:
-    """Move every trained parameter to the nearest point within its group's bounds."""
+    """Move every trained parameter to the nearest point within its group's bounds and set."""
     for group in groups:
-        if group["bounds"] is not None:
+        if group["set"] is not None:
+            for p in trained([group]):
+                p.copy_(group["set"].project(p, box(group, p)))
+        elif group["bounds"] is not None:
             for p in trained([group]):
                 p.clamp_(*limits(group, p))
 
@@ -119,6 +138,11 @@ def limits(group: Group, p: Tensor) -> tuple[Tensor, Tensor]:
     """Return the group's lower and upper bound as tensors of ``p``'s dtype and device."""
     lower, upper = group["bounds"]
     return _side(lower, -torch.inf, p), _side(upper, torch.inf, p)
+
+
+def box(group: Group, p: Tensor) -> Box | None:
+    """Return the group's ``limits``, if it has bounds."""
+    return None if group["bounds"] is None else limits(group, p)
 
 
 def _side(bound: float | Tensor | None, absent: float, p: Tensor) -> Tensor:

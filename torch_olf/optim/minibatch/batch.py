@@ -29,6 +29,9 @@ class Batch:
     def __post_init__(self) -> None:
         #: The groups that have gradients, each with its parameters that have one.
         self.moving = [(group, found) for group in self.groups if (found := _moving(group))]
+        #: Those of them that have no "set", and those that have one.
+        self.free = [own for own in self.moving if own[0]["set"] is None]
+        self.on_sets = [own for own in self.moving if own[0]["set"] is not None]
 
 
 class Advance(NamedTuple):

@@ -20,7 +20,7 @@ from torch_olf.optim.minibatch.direction import Sums, Update, advance
 from torch_olf.optim.minibatch.multipliers.controller import Controller
 from torch_olf.optim.minibatch.step_size import LossTracker, StepLimit, horizon
 from torch_olf.optim.reductions import confirmed_norm, gathered, nan_unless_finite, total_norm
-from torch_olf.optim.schema import Positive, shaped
+from torch_olf.optim.schema import OPTIONAL, Positive, Size, shaped
 
 #: The unit of gradients until one is not zero. Its inverse fits single precision.
 _SMALLEST_UNIT = 1e-30
@@ -116,6 +116,15 @@ class Descent:
         factor = self.slope_factor
         self.tracker.add_slopes(sums.slope * factor, sums.batch_slope * factor)
         self.limit.learn(sums, None if hurry else self.tracker.reach(), clock)
+
+
+def parameter_state(group: Group, estimate: bool) -> dict[str, Any]:
+    """Return what the state of one parameter holds, when the limit is or is not estimated."""
+    alike = Annotated[Tensor, shaped("parameter")]
+    squares = Annotated[Tensor, shaped("parameter", signed=False)]
+    numbers = {"moved": bool, "unit": Positive, "weights": tuple[Size, Size]}
+    adam = {"exp_avg": alike, "exp_avg_sq": squares, "residue": Annotated[alike, OPTIONAL]}
+    return {**numbers, **adam, **({"start": alike, "pull": alike} if estimate else {})}
 
 
 def _has_grown(batch: Batch) -> bool:

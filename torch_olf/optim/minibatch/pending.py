@@ -96,7 +96,7 @@ class PendingObservations:
                 device = next(parameters(groups)).device
                 loss = torch.tensor(float(returned), device=device) if is_number else returned
                 seen = parse(loss)
-                check_players(groups, list(seen.losses))
+                check_players(groups, list(seen.losses), may_rest=True)
                 self.add(seen, groups)
             if due:
                 _differentiate(returned, groups, accumulating)

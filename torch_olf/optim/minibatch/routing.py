@@ -35,9 +35,11 @@ def lagrangian(
 def shares(
     groups: Sequence[Group], losses: Mapping[str | None, Tensor], penalty: Tensor | None = None
 ) -> list[Share]:
-    """Return what each player differentiates."""
+    """Return what each player differentiates. One that has no loss rests."""
     players: dict[tuple[str | None, bool], list[Tensor]] = {}
     for group in groups:
+        if group["player"] not in losses:
+            continue
         flipped = group["maximize"] and penalty is not None
         players.setdefault((group["player"], flipped), []).extend(trained([group]))
     owed = []

@@ -13,18 +13,20 @@ import itertools
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, limits
+from torch_olf.optim.minibatch import projected
 from torch_olf.optim.minibatch.batch import Advance, Batch
 from torch_olf.optim.minibatch.game import step_size
 from torch_olf.optim.minibatch.game.step_size import Motion, PlayerState, Rates, player
 from torch_olf.optim.minibatch.multipliers.controller import Controller
 from torch_olf.optim.reductions import gathered, nan_unless_finite
+from torch_olf.optim.schema import OPTIONAL, Size, shaped
 
 #: V is averaged over about 10 steps.
 AVERAGING = 0.1
@@ -41,6 +43,15 @@ LONGEST = 5.0
 #: Keeps 0/0 away. Gradients are in units of their first size, so it does not depend on their scale.
 TINY = 1e-15
 
+_Alike = Annotated[Tensor, shaped("parameter")]
+#: What the state of one parameter holds.
+PARAMETER_STATE = {
+    "mass": Size,
+    "power": Annotated[Tensor, shaped("parameter", signed=False)],
+    "rounding": Annotated[_Alike, OPTIONAL],
+    **dict.fromkeys(["origin", "anchor", "gradient", "drift"], _Alike),
+}
+
 
 @dataclass
 class Play:
@@ -55,13 +66,16 @@ class Play:
     def step(self, batch: Batch, constraints: Controller) -> Advance | None:
         """Move the parameters. If an observed value or a gradient is not finite, change nothing."""
         seen, clock, players = batch.seen, batch.clock, self.players
-        directions = [GroupDirection(group, found, batch.state) for group, found in batch.moving]
+        directions = [GroupDirection(group, found, batch.state) for group, found in batch.free]
         residual: Tensor | float = 0.0
         if seen.losses:
             values = [*seen.losses.values(), *seen.constraints.values()]
             residual = nan_unless_finite(values).double() + constraints.coming_residual(seen)
         motions, residual = _measure(directions, residual)
-        V = 0.5 * (sum(motion.gradient for motion in motions.values()) + residual * residual)
+        squares = [(motion.gradient, motion.change) for motion in motions.values()]
+        if batch.on_sets:
+            squares.append(tuple(projected.measure(batch).tolist()))
+        V = 0.5 * (sum(gradient for gradient, _ in squares) + residual * residual)
         if not math.isfinite(V):
             return None
         if not clock.V0:
@@ -78,11 +92,12 @@ class Play:
         steps = step_size.steps(players, rates) if self.estimate else dict.fromkeys(players, 1.0)
         for own in directions:
             own.move(players[own.player], steps[own.player] * own.group["lr"], rates, self.estimate)
-        taken = [
-            steps.get(player(g), 0.0) * g["lr"] * throttle * rates.landing for g in batch.groups
-        ]
+        pace = throttle * rates.landing
+        taken = [steps.get(player(g), 0.0) * g["lr"] * pace for g in batch.groups]
+        for index, step in projected.move(batch, pace, self.estimate).items():
+            taken[index] = step
         losses = {name: float(loss) for name, loss in seen.losses.items()} or {None: math.nan}
-        return Advance(losses.get(None, losses), self._learn(motions.values(), clock.steps), taken)
+        return Advance(losses.get(None, losses), self._learn(squares, clock.steps), taken)
 
     def judge(self, step: Advance, constraints: Controller, clock: Clock) -> tuple[float, bool]:
         """Return V as it was before the move, and whether that keeps up with the plan."""
@@ -92,16 +107,18 @@ class Play:
 
     def rms(self, state: dict[str, Any], group: Group) -> Tensor:
         """Return √v, by which a step divides the gradient of the parameter with this state."""
+        if group["set"] is not None:
+            return projected.rms(state, group)
         return state["power"].sqrt() * self.players[player(group)].unit
 
-    def _learn(self, motions: Collection[Motion], step: int) -> float:
+    def _learn(self, squares: Collection[tuple[float, ...]], step: int) -> float:
         """Average in a step's gradients, and return an estimate of the full gradient's norm.
 
         Two batches' noises are independent, so |g|² − ½|Δg|² has none in it on average. What the
         average is too short to resolve is not claimed: the estimate stays above its share of noise.
         """
-        noise = 0.5 * sum(motion.change for motion in motions)
-        signal = sum(motion.gradient for motion in motions) - noise
+        noise = 0.5 * sum(change for _, change in squares)
+        signal = sum(gradient for gradient, _ in squares) - noise
         weight = max(AVERAGING, 1 / (step + 1))
         self.signal += weight * (signal - self.signal)
         self.noise += weight * (noise - self.noise)

@@ -173,7 +173,7 @@ def probe(groups: Sequence[Group], owed: Sequence[routing.Share]) -> list[Tensor
             f"give torch.utils.checkpoint use_reentrant=False. PyTorch said: {error}"
         ) from error
     by_parameter = dict(zip((p for _, owner in owed for p in owner), found, strict=True))
-    return [_dense(by_parameter[p], p) for p in trained(groups)]
+    return [_dense(by_parameter.get(p), p) for p in trained(groups)]
 
 
 def measure_slope(

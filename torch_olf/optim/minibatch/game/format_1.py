@@ -1,0 +1,15 @@
+"""Reads the game of a checkpoint in format 1."""
+
+from typing import Any
+
+from torch_olf.optim.schema import Place
+
+
+def upgraded(saved: Any, steps: int, place: Place) -> Any:
+    """Return the plain data of a ``Play``, after a run of so many steps."""
+    return saved
+
+
+def upgraded_parameter(saved: Any, place: Place) -> Any:
+    """Return the state of one parameter."""
+    return saved

@@ -1,8 +1,10 @@
-"""Adversarial training in which each batch's perturbations share one budget.
+"""Train a digit classifier that withstands small changes to every pixel, beside an ordinary one.
 
-The attacker is an OLFAdam of its own, with a short deadline. It may spend more on some images than
-on others. A separate PGD attack, which gives each image the same radius, judges the result.
+`olf.worst_case` finds the perturbations, both to train on and to judge the result. Neither it nor
+the optimizer has a step size to choose.
 """
+
+import math
 
 import torch
 import torch.nn.functional as F
@@ -12,7 +14,7 @@ from torch import nn
 
 import torch_olf as olf
 
-STEPS, ATTACK_STEPS, BATCH, RADIUS = 120, 30, 128, 0.5
+STEPS, BATCH, RADIUS = 400, 128, 0.15
 
 images, digits = load_digits(return_X_y=True)
 X, X_test, y, y_test = train_test_split(
@@ -20,47 +22,38 @@ X, X_test, y, y_test = train_test_split(
 )
 
 
-def perturb(model, x, y):
-    """Return images in [0, 1] of high loss, at a mean squared distance of about RADIUS² from x."""
-    delta = torch.zeros_like(x, requires_grad=True)
-    group = {"params": [delta], "maximize": True, "bounds": (-x, 1 - x)}
-    attacker = olf.optim.OLFAdam([group], olf.PrescribedTime(T=ATTACK_STEPS))
-    for _ in range(ATTACK_STEPS):
-        budget = delta.square().sum(dim=1).mean() - RADIUS**2
-        attacker.zero_grad()
-        attacker.observe(F.cross_entropy(model(x + delta), y), ineq={"budget": budget}).backward()
-        attacker.step()
-    return x + delta.detach()
+def attack(model, x, y, steps):
+    """Return the images in [0, 1] of highest loss, with no pixel changed by more than RADIUS."""
+    return x + olf.worst_case(
+        lambda delta: F.cross_entropy(model(x + delta), y, reduction="none"),
+        torch.zeros_like(x),
+        within=olf.Ball(RADIUS, p=math.inf),
+        bounds=(-x, 1 - x),
+        steps=steps,
+    )
 
 
-def pgd(model, x, y, steps=50):
-    """Projected gradient ascent, within RADIUS of each image."""
-    delta = torch.zeros_like(x)
-    for _ in range(steps):
-        delta.requires_grad_()
-        (slope,) = torch.autograd.grad(F.cross_entropy(model(x + delta), y), delta)
-        delta = delta.detach() + 0.2 * RADIUS * F.normalize(slope, eps=1e-30)
-        delta = (x + delta.renorm(2, 0, RADIUS)).clamp(0, 1) - x
-    return x + delta
-
-
-def train(adversarial):
+def train(robust):
     torch.manual_seed(0)
-    model = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10))
+    model = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 10))
     opt = olf.optim.OLFAdam(model.parameters(), olf.PrescribedTime(T=STEPS))
     for _ in range(STEPS):
         rows = torch.randint(len(X), (BATCH,))
-        x = perturb(model, X[rows], y[rows]) if adversarial else X[rows]
+        x = attack(model, X[rows], y[rows], steps=7) if robust else X[rows]
         opt.zero_grad()
         opt.observe(F.cross_entropy(model(x), y[rows])).backward()
         opt.step()
     return model
 
 
-for name, adversarial in [("plain", False), ("adversarial", True)]:
-    model = train(adversarial)
-    clean, attacked = (
+print(f"Held-out accuracy, with each pixel changed by up to {RADIUS} under attack:")
+attacked = {}
+for name in ("ordinary", "robust"):
+    model = train(name == "robust")
+    clean, attacked[name] = (
         (model(x).argmax(dim=1) == y_test).float().mean()
-        for x in (X_test, pgd(model, X_test, y_test))
+        for x in (X_test, attack(model, X_test, y_test, steps=100))
     )
-    print(f"{name:12} held-out accuracy {clean:.1%}   under PGD {attacked:.1%}")
+    print(f"{name:9} clean {clean:.1%}   under attack {attacked[name]:.1%}")
+
+assert attacked["robust"] > max(0.5, attacked["ordinary"] + 0.25)

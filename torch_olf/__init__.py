@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torch_olf import optim
+    from torch_olf.adversary import worst_case
     from torch_olf.feedback import HGD, Gradient, Newton
     from torch_olf.flow import VectorField, integrate
     from torch_olf.laws import Exponential, FiniteTime, FixedTime, Law, PrescribedTime
@@ -45,10 +46,12 @@ __all__ = [
     "optim",
     "plot",
     "solve",
+    "worst_case",
 ]
 
 # A layer is imported when it is first used, so a program pays only for its own.
 _HOMES = {
+    "adversary": ("worst_case",),
     "feedback": ("HGD", "Gradient", "Newton"),
     "flow": ("VectorField", "integrate"),
     "laws": ("Exponential", "FiniteTime", "FixedTime", "Law", "PrescribedTime"),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -44,10 +43,10 @@ class ConvexSet(ABC):
                 f"{self!r} got a tensor of shape {tuple(x.shape)}. "
                 "Its dim must name dimensions of that tensor, each of them once."
             )
-        size = self.sizes(x)
-        if not x.numel():
+        if box is None and not isinstance(self._size, Tensor):
             return
-        if box is not None:
+        size = self.sizes(x)
+        if box is not None and x.numel():
             low, high = (self.rows(side, x).to(size) for side in box)
             empty = self._misses(low, high, size, _ROUNDINGS * torch.finfo(x.dtype).eps)
             if empty.any():
@@ -75,10 +74,10 @@ class ConvexSet(ABC):
     def _misses(self, low: Tensor, high: Tensor, size: Tensor, rounding: float) -> Tensor:
         """Return a column that says which rows have no point within their bounds."""
 
-    def spanning(self, dim: Dims) -> ConvexSet:
+    def spanning(self, dim: tuple[int, ...]) -> ConvexSet:
         """Return the same set over other dimensions."""
-        twin = copy.copy(self)
-        twin.dim = _checked_dims(dim, type(self).__name__)
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), dim=dim)
         return twin
 
     def rows(self, x: Tensor, like: Tensor | None = None) -> Tensor:
@@ -111,6 +110,13 @@ class ConvexSet(ABC):
                 f"It needs one {self._size_name}, or one for each slice. Check its dim."
             ) from None
         return size.to(like.device, dtype).reshape(-1, 1)
+
+    def spread(self, like: Tensor) -> Tensor:
+        """Return the ``sizes`` in a shape that broadcasts to ``like``."""
+        spanned = self._split(like)[1]
+        return self.sizes(like).reshape(
+            [1 if d in spanned else n for d, n in enumerate(like.shape)]
+        )
 
     def saved(self) -> dict[str, Any]:
         """Return the set as plain data, which ``restored`` takes."""
@@ -148,7 +154,11 @@ class Ball(ConvexSet):
 
     def __init__(self, radius: float | Tensor, *, p: float = 2, dim: Dims = None) -> None:
         super().__init__(radius, dim)
-        if isinstance(p, bool) or not isinstance(p, Real) or p not in (1, 2, math.inf):
+        if (
+            isinstance(p, bool)
+            or not isinstance(p, float | int | Real)
+            or p not in (1, 2, math.inf)
+        ):
             raise ValueError(f"Ball's p got {p!r}. It needs 1, 2 or math.inf.")
         self.p: float = math.inf if p == math.inf else int(float(p))
 
@@ -259,7 +269,7 @@ def _compact(side: Tensor) -> Tensor:
 
 
 def _checked_size(size: Any, what: str) -> float | Tensor:
-    if isinstance(size, Real) and not isinstance(size, bool):
+    if isinstance(size, float | Real) and not isinstance(size, bool):
         size = float(size)
     elif isinstance(size, list | tuple) or hasattr(size, "__array__"):
         size = torch.as_tensor(size, dtype=None if hasattr(size, "dtype") else torch.float64)

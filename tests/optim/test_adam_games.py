@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_olf as olf
-from scripts.benchmarks import adversarial_tasks as tasks
+from scripts.benchmarks import games_tasks as tasks
 
 
 def variables(*values, **options):
@@ -30,8 +30,8 @@ def play(opt, steps, observe):
 @pytest.mark.parametrize("make", [tasks.bilinear, tasks.dirac_gan])
 def test_converges_where_descent_ascent_cycles(make):
     game = make()
-    opt = minimax(*game.first, *game.second, olf.PrescribedTime(game.steps))
-    play(opt, game.steps, lambda: opt.observe(game.losses()[0]))
+    opt = minimax(*game.players["x"], *game.players["y"], olf.PrescribedTime(game.steps))
+    play(opt, game.steps, lambda: opt.observe(game.losses("xy")["x"]))
     assert game.score() < 0.02
 
 

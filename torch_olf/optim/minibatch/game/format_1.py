@@ -1,15 +1,49 @@
-"""Reads the game of a checkpoint in format 1."""
+"""Reads the game of a checkpoint in format 1.
 
-from typing import Any
+That format's rule took steps of 0.8·radius/√n after n steps. A run goes on from a step no longer
+than that, which grows only with the radius, as it did.
+"""
 
-from torch_olf.optim.schema import Place
+import sys
+from typing import Annotated, Any
+
+from torch_olf.optim import schema
+from torch_olf.optim.minibatch.game.lyapunov import Stationarity
+from torch_olf.optim.minibatch.game.rule import Play
+from torch_olf.optim.minibatch.game.step_size import SAFE_GAIN, PlayerState
+from torch_olf.optim.schema import Place, Positive, Size, record
+
+_AVERAGES = dict.fromkeys(["unit", "gradient", "change", "offset", "circling"], Size)
+_Player = Annotated[dict, record(radius=Positive, **_AVERAGES)]
+_read = record(estimate=bool, signal=float, noise=float, played=Size, players=dict[str, _Player])
 
 
 def upgraded(saved: Any, steps: int, place: Place) -> Any:
     """Return the plain data of a ``Play``, after a run of so many steps."""
-    return saved
+    old = _read(dict, saved, place)
+    play = Play(old["estimate"])
+    for name, own in old["players"].items():
+        # V's averages were kept for all the players together.
+        signal, noise = (old[key] / len(old["players"]) for key in ("signal", "noise"))
+        play.stationarity[name] = Stationarity(steps, max(signal + noise, 0.0), signal, noise)
+        square, radius = own["gradient"], own["radius"]
+        correlation = max(1 - own["change"] / (2 * square), -1.0) if square else 0.0
+        play.players[name] = PlayerState(
+            size=sys.float_info.min,
+            width=None,
+            gain=SAFE_GAIN,
+            joined=0,
+            turns=steps,
+            distance=radius,
+            unit=own["unit"],
+            gradient=square,
+            correlation=correlation,
+        )
+    return schema.plain(play)
 
 
 def upgraded_parameter(saved: Any, place: Place) -> Any:
-    """Return the state of one parameter."""
-    return saved
+    """Return the state of one parameter. Its anchor had a longer memory, and starts anew."""
+    place.expect(saved, ["gradient", "anchor", "drift"])
+    kept = {name: value for name, value in saved.items() if name not in ("anchor", "drift")}
+    return {**kept, "average": schema.plain(saved["gradient"])}

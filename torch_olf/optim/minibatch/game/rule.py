@@ -1,17 +1,18 @@
-"""OLFAdam's rule for games: optimistic steps, damped by an anchor, and paced by the law.
+"""OLFAdam's rule for games: whose turn it is, and one step of those players.
 
-With g each player's gradient, Δg its change since the last step, and z̄ a running average of z:
+With g a player's gradient, Δg its change since the player's last turn, m an average of its
+gradients and z̄ an average of its parameters z, which is called the anchor:
 
-    z ← z − step·(g + optimism·Δg)/√v − pull·(z − z̄)
+    z ← z − step·d/√v − pull·(z − z̄),    d = g + optimism·Δg,  or  d = g + momentum·(m − g)
 
-Δg and the pull both damp the rotation that makes descent-ascent cycle: Δg where it is fast, and the
-pull where it is slow. The law paces both: the run waits while V = ½|S|² is ahead of the plan, and
-comes to rest at the deadline.
+Optimism and the pull damp the rotation that makes descent-ascent cycle: the first where it is fast,
+and the second where it is slow. A player whose gradients alternate gets momentum instead. The law
+paces all of it: the run waits while V = ½|S|² is ahead of the plan, and ends at the deadline.
 """
 
-import itertools
+import copy
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any
 
@@ -19,85 +20,70 @@ import torch
 from torch import Tensor
 
 from torch_olf.optim.clock import Clock
-from torch_olf.optim.groups import Group, limits
+from torch_olf.optim.groups import Group
 from torch_olf.optim.minibatch import projected
 from torch_olf.optim.minibatch.batch import Advance, Batch
-from torch_olf.optim.minibatch.game import step_size
-from torch_olf.optim.minibatch.game.step_size import Motion, PlayerState, Rates, player
+from torch_olf.optim.minibatch.game import lyapunov, step_size
+from torch_olf.optim.minibatch.game.direction import GroupDirection
+from torch_olf.optim.minibatch.game.lyapunov import Stationarity
+from torch_olf.optim.minibatch.game.step_size import Motion, Pace, PlayerState
 from torch_olf.optim.minibatch.multipliers.controller import Controller
 from torch_olf.optim.reductions import gathered, nan_unless_finite
 from torch_olf.optim.schema import OPTIONAL, Size, shaped
 
-#: V is averaged over about 10 steps.
-AVERAGING = 0.1
 #: A run keeps up while |S| is within this share of its first value of the plan.
 TOLERANCE = 0.05
 
-#: v averages ½Δg² + STEADY·g², so a gradient that holds steady allows a longer step than one that
-#: is noisy or turns. With a fixed "lr" it averages g², as in Adam.
-STEADY = 0.5
-#: v remembers about 100 steps. With 1,000, a player whose loss saturates never returns.
-FORGETTING = 0.01
-#: No entry moves by more than this many full steps, or one burst would inflate the radius.
-LONGEST = 5.0
-#: Keeps 0/0 away. Gradients are in units of their first size, so it does not depend on their scale.
-TINY = 1e-15
-
 _Alike = Annotated[Tensor, shaped("parameter")]
-#: What the state of one parameter holds.
+#: What the state of one parameter holds. After a migration, the anchor waits for the next turn.
 PARAMETER_STATE = {
     "mass": Size,
     "power": Annotated[Tensor, shaped("parameter", signed=False)],
-    "rounding": Annotated[_Alike, OPTIONAL],
-    **dict.fromkeys(["origin", "anchor", "gradient", "drift"], _Alike),
+    **dict.fromkeys(["origin", "gradient", "average"], _Alike),
+    **dict.fromkeys(["anchor", "rounding"], Annotated[_Alike, OPTIONAL]),
 }
 
 
 @dataclass
 class Play:
-    """The rule and its state. ``played`` is the sum of the throttles so far."""
+    """The rule and its state. ``players`` holds those that have a group with no "set"."""
 
     estimate: bool
-    signal: float = 0.0
-    noise: float = 0.0
-    played: float = 0.0
+    stationarity: dict[str, Stationarity] = field(default_factory=dict)
     players: dict[str, PlayerState] = field(default_factory=dict)
+    #: Each named loss, as it was last observed.
+    losses: dict[str, float] = field(default_factory=dict)
 
     def step(self, batch: Batch, constraints: Controller) -> Advance | None:
-        """Move the parameters. If an observed value or a gradient is not finite, change nothing."""
-        seen, clock, players = batch.seen, batch.clock, self.players
-        directions = [GroupDirection(group, found, batch.state) for group, found in batch.free]
-        residual: Tensor | float = 0.0
-        if seen.losses:
-            values = [*seen.losses.values(), *seen.constraints.values()]
-            residual = nan_unless_finite(values).double() + constraints.coming_residual(seen)
-        motions, residual = _measure(directions, residual)
-        squares = [(motion.gradient, motion.change) for motion in motions.values()]
-        if batch.on_sets:
-            squares.append(tuple(projected.measure(batch).tolist()))
-        V = 0.5 * (sum(gradient for gradient, _ in squares) + residual * residual)
-        if not math.isfinite(V):
+        """Move those whose turn it is. If a value or a gradient is not finite, change nothing."""
+        clock, names = batch.clock, batch.seen.losses
+        if names and None not in names:
+            _keep(batch, names)
+        directions: dict[str, list[GroupDirection]] = {}
+        for group, found in batch.free:
+            directions.setdefault(player(group), []).append(
+                GroupDirection(group, found, batch.state)
+            )
+        motions, squares, losses, residual = _measure(batch, directions, constraints)
+        if not math.isfinite(sum(map(sum, squares.values())) + residual * residual):
             return None
-        if not clock.V0:
-            clock.start(V)
+        if idle := _idle(batch, squares, losses):
+            _keep(batch, losses.keys() - idle)
+            squares = {player(group): squares[player(group)] for group, _ in batch.moving}
+            motions = {name: motions[name] for name in motions if name in squares}
+        V = self._learn(squares, residual, clock)
         # While a constraint is behind, the plan does not hold the step back.
         throttle = 1.0 if constraints.behind() else step_size.throttle(V, clock.plan(1))
-        self.played += throttle
-        rates = step_size.rates(clock, throttle, self.played)
-        for own in directions:
-            if own.player not in players:
-                players[own.player] = PlayerState.new(own.group, own.parameters)
-        for name, motion in motions.items():
-            players[name].learn(motion, rates)
-        steps = step_size.steps(players, rates) if self.estimate else dict.fromkeys(players, 1.0)
-        for own in directions:
-            own.move(players[own.player], steps[own.player] * own.group["lr"], rates, self.estimate)
-        pace = throttle * rates.landing
-        taken = [steps.get(player(g), 0.0) * g["lr"] * pace for g in batch.groups]
-        for index, step in projected.move(batch, pace, self.estimate).items():
+        pace = step_size.pace(clock, throttle)
+        steps = self._move(motions, directions, pace)
+        taken = [steps.get(player(group), 0.0) * group["lr"] for group in batch.groups]
+        for index, step in projected.move(batch, throttle * pace.landing, self.estimate).items():
             taken[index] = step
-        losses = {name: float(loss) for name, loss in seen.losses.items()} or {None: math.nan}
-        return Advance(losses.get(None, losses), self._learn(squares, clock.steps), taken)
+        for name, loss in losses.items():
+            if name is not None and not (name in idle and name in self.losses):
+                self.losses[name] = loss
+        objective = losses.get(None, dict(self.losses)) if losses else math.nan
+        return Advance(objective, lyapunov.norm(self.stationarity.values()), taken)
 
     def judge(self, step: Advance, constraints: Controller, clock: Clock) -> tuple[float, bool]:
         """Return V as it was before the move, and whether that keeps up with the plan."""
@@ -111,111 +97,91 @@ class Play:
             return projected.rms(state, group)
         return state["power"].sqrt() * self.players[player(group)].unit
 
-    def _learn(self, squares: Collection[tuple[float, ...]], step: int) -> float:
-        """Average in a step's gradients, and return an estimate of the full gradient's norm.
+    def _learn(self, squares: Mapping[str, list[float]], residual: float, clock: Clock) -> float:
+        """Return V on the players' latest batches. V₀ counts each player from its first turn."""
+        joining = sum(own[0] for name, own in squares.items() if name not in self.stationarity)
+        for name, own in squares.items():
+            self.stationarity.setdefault(name, Stationarity()).learn(*own)
+        V = 0.5 * (sum(part.latest for part in self.stationarity.values()) + residual * residual)
+        if joining or not clock.V0:
+            clock.start(clock.V0 + 0.5 * joining if clock.V0 else V)
+        return V
 
-        Two batches' noises are independent, so |g|² − ½|Δg|² has none in it on average. What the
-        average is too short to resolve is not claimed: the estimate stays above its share of noise.
-        """
-        noise = 0.5 * sum(change for _, change in squares)
-        signal = sum(gradient for gradient, _ in squares) - noise
-        weight = max(AVERAGING, 1 / (step + 1))
-        self.signal += weight * (signal - self.signal)
-        self.noise += weight * (noise - self.noise)
-        return math.sqrt(max(abs(self.signal), self.noise * weight / 2))
+    def _move(
+        self,
+        motions: Mapping[str, Motion],
+        directions: Mapping[str, Sequence[GroupDirection]],
+        pace: Pace,
+    ) -> dict[str, float]:
+        """Move the groups with no "set", and return their players' steps."""
+        players, steps = self.players, {}
+        for name, motion in motions.items():
+            if name not in players:
+                owned = [(own.group, own.parameters) for own in directions[name]]
+                players[name] = PlayerState.new(owned, pace.steps)
+            players[name].learn(motion, pace)
+        correlation = sum(state.correlation for state in players.values()) / max(len(players), 1)
+        for name in motions:
+            move = players[name].move(correlation, pace, self.estimate)
+            for own in directions[name]:
+                own.move(move, self.estimate)
+            steps[name] = move.step
+        return steps
 
 
-class GroupDirection:
-    """The parameters of one group that have a gradient. Building it changes nothing."""
+def player(group: Group) -> str:
+    """Return a name that the groups of one player share."""
+    role = "follows" if group["follows"] else "max" if group["maximize"] else "min"
+    return f"{group['player']}/{role}"
 
-    def __init__(self, group: Group, parameters: list[Tensor], state: dict[Tensor, Any]) -> None:
-        self.group, self.parameters, self.state = group, parameters, state
-        self.player = player(group)
-        self.g = [_wide(p.grad) for p in parameters if p.grad is not None]
-        self.z = [_wide(p) for p in parameters]
-        self.own = [
-            state.get(p) or self._new_state(z, g)
-            for p, z, g in zip(parameters, self.z, self.g, strict=True)
-        ]
-        self.change = torch._foreach_sub(self.g, self._kept("gradient"))
-        self.offset = torch._foreach_sub(self.z, self._kept("anchor"))
 
-    def norms(self) -> Sequence[Tensor]:
-        """Return the norms behind ``Motion``: for each of its sums, one per parameter."""
-        travelled = torch._foreach_sub(self.z, self._kept("origin"))
-        vectors = [*self.g, *self.change, *travelled, *self.offset, *self._kept("drift")]
-        return torch._foreach_norm(vectors, 2, torch.float64)
+def _keep(batch: Batch, names: Collection[str | None]) -> None:
+    """Let all but the named players rest, whatever is left in their ``.grad``."""
+    for found in (batch.moving, batch.free, batch.on_sets):
+        found[:] = [own for own in found if own[0]["player"] in names]
 
-    def move(self, state: PlayerState, step: float, rates: Rates, estimate: bool) -> None:
-        """Update the state and the parameters. ``step`` is before the throttle and the landing."""
-        self.state.update(zip(self.parameters, self.own, strict=True))
-        torch._foreach_copy_(self._kept("gradient"), self.g)
-        if not rates.throttle:
-            return
-        direction = self._direction(state, rates, estimate)
-        step, pull = step * rates.throttle * rates.landing, state.pull(rates)
-        for z, own in zip(self.z, self.own, strict=True):
-            if "rounding" in own:
-                z.add_(own["rounding"])
-        torch._foreach_add_(self._kept("anchor"), self.offset, alpha=rates.follow)
-        torch._foreach_lerp_(self._kept("drift"), self.offset, rates.follow)
-        if pull and step:
-            torch._foreach_add_(self.z, self.offset, alpha=-pull)
-        if self.group["weight_decay"]:
-            torch._foreach_mul_(self.z, 1 - step * self.group["weight_decay"])
-        sign = 1 if self.group["maximize"] else -1
-        torch._foreach_add_(self.z, list(direction), alpha=sign * step)
-        for p, z, own in zip(self.parameters, self.z, self.own, strict=True):
-            if z is not p:
-                # Half precision would lose the small steps.
-                own["rounding"] = z - p.copy_(z)
 
-    def _direction(self, state: PlayerState, rates: Rates, estimate: bool) -> Sequence[Tensor]:
-        """Update v, and return (g + optimism·Δg)/√v."""
-        direction = torch._foreach_div(self.g, state.unit or 1.0)
-        torch._foreach_div_(self.change, state.unit or 1.0)
-        power = torch._foreach_mul(direction, direction)
-        if estimate:
-            torch._foreach_mul_(power, STEADY)
-            torch._foreach_addcmul_(power, self.change, self.change, 0.5)
-        for own in self.own:
-            own["mass"] += rates.throttle * (1 - FORGETTING * own["mass"])
-        weights = [rates.throttle / own["mass"] for own in self.own]
-        torch._foreach_lerp_(self._kept("power"), power, weights)
-        divisor = torch._foreach_sqrt(self._kept("power"))
-        torch._foreach_add_(divisor, TINY)
-        torch._foreach_add_(direction, self.change, alpha=state.optimism())
-        torch._foreach_div_(direction, divisor)
-        # The cut widens as the step falls, so that it leaves no bias under skewed noise.
-        torch._foreach_clamp_max_(direction, LONGEST / rates.landing)
-        torch._foreach_clamp_min_(direction, -LONGEST / rates.landing)
-        return direction
-
-    def _kept(self, name: str) -> list[Tensor]:
-        return [own[name] for own in self.own]
-
-    def _new_state(self, z: Tensor, g: Tensor) -> dict[str, Any]:
-        origin = z.clone()
-        if self.group["bounds"] is not None:
-            origin.clamp_(*limits(self.group, origin))
-        copies = {"origin": origin, "anchor": origin.clone(), "gradient": g.clone()}
-        return {**copies, "mass": 0.0, "power": torch.zeros_like(z), "drift": torch.zeros_like(z)}
+def _idle(
+    batch: Batch, squares: Mapping[str, list[float]], losses: Mapping[str | None, float]
+) -> set[str | None]:
+    """Return the players that rest by a loss of zero with no gradient, while another plays."""
+    playing = {group["player"] for group, _ in batch.moving if squares[player(group)][0]}
+    idle = {name for name, loss in losses.items() if not loss and name not in playing}
+    return idle if playing else set()
 
 
 def _measure(
-    directions: Sequence[GroupDirection], residual: Tensor | float
-) -> tuple[dict[str, Motion], float]:
-    """Return each player's motion and the residual, by one transfer to the host."""
-    found = [norm for own in directions for norm in own.norms()]
-    norms = iter(gathered([*found, torch.as_tensor(residual, dtype=torch.float64)]).tolist())
-    totals: dict[str, list[Any]] = {}
-    for own in directions:
-        sums = totals.setdefault(own.player, [0] * len(Motion._fields))
-        for i in range(len(sums) - 1):
-            sums[i] += sum(norm * norm for norm in itertools.islice(norms, len(own.parameters)))
-        sums[-1] += sum(p.numel() for p in own.parameters)
-    return {name: Motion(*sums) for name, sums in totals.items()}, next(norms)
+    batch: Batch, directions: Mapping[str, Sequence[GroupDirection]], constraints: Controller
+) -> tuple[dict[str, Motion], dict[str, list[float]], dict[str | None, float], float]:
+    """Return by player its motion, |g|² and |Δg|², then the losses and the constraints' residual.
+
+    It takes one transfer to the host. The residual is NaN unless all that was observed is finite.
+    """
+    seen, on_sets = batch.seen, _by_player(batch)
+    residual: Tensor | float = 0.0
+    if seen.losses:
+        values = [*seen.losses.values(), *seen.constraints.values()]
+        residual = nan_unless_finite(values).double() + constraints.coming_residual(seen)
+    found = [norm for owned in directions.values() for own in owned for norm in own.norms()]
+    found += [square for part in on_sets.values() for square in projected.measure(part)]
+    found += [loss.double() for loss in seen.losses.values()]
+    numbers = iter(gathered([*found, torch.as_tensor(residual, dtype=torch.float64)]).tolist())
+    motions = {
+        name: Motion._make(map(sum, zip(*(own.motion(numbers) for own in owned), strict=True)))
+        for name, owned in directions.items()
+    }
+    squares = {name: [motion.gradient, motion.change] for name, motion in motions.items()}
+    for name in on_sets:
+        squares[name] = [free + next(numbers) for free in squares.get(name, [0.0, 0.0])]
+    return motions, squares, {name: next(numbers) for name in seen.losses}, next(numbers)
 
 
-def _wide(tensor: Tensor) -> Tensor:
-    return tensor.float() if tensor.element_size() < 4 else tensor
+def _by_player(batch: Batch) -> dict[str, Batch]:
+    """Return, for each player that has a "set", the batch with only its own in ``on_sets``."""
+    parts: dict[str, Batch] = {}
+    for own in batch.on_sets:
+        if (name := player(own[0])) not in parts:
+            parts[name] = copy.copy(batch)
+            parts[name].on_sets = []
+        parts[name].on_sets.append(own)
+    return parts

@@ -1,15 +1,17 @@
 """The numbers that set a game's step: from the law, and from how each player has moved.
 
-A player's step is REACH·radius/√n, where the radius is its largest distance from the start. This is
-the "distance over gradients" estimate of Ivgi, Hinder and Carmon. Damping costs progress, so each
-player gets as much as its motion shows that it needs. The constants are from a sweep over bilinear
-games, GANs and group-robust training.
+A player's step is gain·radius/√n, where the radius is its largest distance from the start and n
+its number of turns in the run. With a gain of 1 that is about the "distance over gradients" step of
+Ivgi, Hinder and Carmon, which is safe but several times too short to train a network. So the gain
+rises while the gradient keeps its way, and falls while the steps overshoot. The constants are from
+a search over GANs, bilinear games and group-robust training.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,157 +21,205 @@ from torch import Tensor
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, limits
 from torch_olf.optim.reductions import gathered
-from torch_olf.optim.schema import Positive, Size
+from torch_olf.optim.schema import Count, Positive, Size
 
-#: Below 1, or a random walk would lengthen its own steps.
-REACH = 0.8
 #: The first radius, as a share of the size of the player's parameters.
-FIRST_RADIUS = 0.03
+FIRST_RADIUS = 0.3
 #: The size assumed for parameters that start at zero and have no bounds.
 UNKNOWN_SIZE = 0.1
-#: n starts at this share of the run, up to a limit: only a short run needs a bold start.
-CAUTIOUS_SHARE, CAUTIOUS_STEPS = 0.01, 100
-#: A player's step moves towards the players' mean, by at most these factors. A GAN loses modes when
-#: either side is much the faster, while variables in different units need different steps.
-SLOWER, FASTER = 3.0, 1.5
+#: The gain's limit, which sets how fast a step can grow.
+LARGEST_GAIN = 6.0
+#: gain·radius is at most this many times the size. Beyond it, units of a network die.
+CEILING = 9.0
+#: A shorter run than this takes no longer steps than one of this length.
+USUAL_STEPS = 400.0
+#: Under any ceiling the gain may be this. It is below 1, or a random walk would lengthen its steps.
+SAFE_GAIN = 0.7
+#: The gain falls once steps overshoot by this much, by at most so many e-folds per turn.
+OVERSHOOT, FASTEST_FALL = 0.06, 0.1
+#: Above this correlation the gradient is steady, and only a player's bounds limit its step.
+CONSTANT = 0.95
+#: The correlations are averaged over about 10 turns.
+AVERAGING = 0.1
+#: The optimism under pure noise. It rises to 1 with the correlation of successive gradients.
+LEAST_OPTIMISM = 0.15
+#: The momentum's rise as the players' mean correlation falls below zero.
+MOMENTUM = 4.0
+
 #: The run stands still when V is below the plan by this share.
 LEAD = 0.1
 #: The step falls linearly to zero over this share of the time to the deadline.
 LANDING = 0.6
 #: The share of the step that is left after the deadline.
 AFTERWARDS = 0.01
-#: With no deadline, a cycle is calmed once |S| should have fallen a hundredfold, but not before
-#: this many steps.
+#: With no deadline, a run is planned until |S| should have fallen a hundredfold, and for at least
+#: this many steps. From then on the step falls as 1/t.
 FEWEST_STEPS = 200
 
-#: The anchor averages over the last 1/ANCHOR of the run, and over at least 5 steps.
-ANCHOR, FASTEST_FOLLOW = 4.0, 0.2
-#: The pull on a player that circles its anchor, in units of the anchor's own rate, and its limit.
-PULL, HARDEST_PULL = 1.5, 0.1
-#: Every player gets this pull at first, fading over a share of the run, up to a limit in steps.
-#: An untrained GAN circles while its weights drift, and must not commit to modes until that ends.
-OPENING_PULL, OPENING_SHARE, OPENING_STEPS = 0.045, 0.2, 500
-#: The share of the offset from the anchor that persists: 0 in a cycle, ½ in a random walk and 1 in
-#: a drift. The pull is whole below the first of these, and gone above the second.
-CIRCLING, DRIFTING = 0.1, 0.3
-#: The optimism under pure noise, and its rise with the correlation of successive gradients. That is
-#: positive in a rotation, and negative in a narrow valley, where optimism would destabilise.
-OPTIMISM, OPTIMISM_RISE = 0.4, 2.0
-#: That correlation is averaged over about 20 steps.
-AVERAGING = 0.05
+#: The anchor averages over 1/ANCHOR of the run.
+ANCHOR = 14.0
+#: The pull per unit of correlation, in units of the anchor's own rate.
+PULL = 0.5
+#: The strength of the pull that ends a run, and the limit of any pull.
+SETTLE, HARDEST_PULL = 5.0, 0.5
 
 
 class Motion(NamedTuple):
-    """A player's sums of squares of g, Δg, z − z₀, z − z̄ and its average, and its entry count."""
+    """Sums of squares of g, Δg, the average m of earlier gradients, g − m and z − z₀."""
 
     gradient: float
     change: float
+    average: float
+    surprise: float
     distance: float
-    offset: float
-    drift: float
-    size: int
+    entries: int
 
 
-class Rates(NamedTuple):
+class Pace(NamedTuple):
     """What the law asks of all the players in one step."""
 
-    #: 1 unless V is ahead of the plan. The other rates are already multiplied by it.
+    #: The steps taken so far, and those that the run is planned for.
+    steps: int
+    horizon: float
+    #: 1 unless V is ahead of the plan.
     throttle: float
-    #: The step's fall towards the deadline.
+    #: The step's fall towards the end of the run.
     landing: float
-    #: What is left of the step of a player that only circles, if there is no deadline.
-    calm: float
-    #: The count of steps in the estimate of the step.
-    n: float
-    #: The share of the way to the parameters that the anchor moves.
-    follow: float
-    #: The pull that every player gets early in the run.
-    opening: float
-    #: The pull that ends a cycle on its anchor, where the noise has been averaged out.
+    #: The pull that ends the run on the anchors, where noise and cycles have been averaged out.
     settle: float
+
+
+class Move(NamedTuple):
+    """One player's turn."""
+
+    step: float
+    throttle: float
+    unit: float
+    optimism: float
+    momentum: float
+    #: The share of the way that the anchor moves to the parameters, and they to it.
+    follow: float
+    pull: float
 
 
 @dataclass
 class PlayerState:
-    """A player's radius and first gradient, as root mean squares, and its average ``Motion``."""
+    """What sets one player's step. Lengths and ``unit`` are root mean squares over its entries."""
 
-    radius: Positive
+    #: The size of its parameters at the start, and the width of their bounds if all have two.
+    size: Positive
+    width: Positive | None
+    #: The step of its first turn, and the turns since.
+    joined: Count
+    turns: Count = 0
+    #: Its largest distance from the start.
+    distance: Size = 0.0
+    gain: Positive = 1.0
+    #: Its first gradient that was not zero, and the squared norm of the latest.
     unit: Size = 0.0
     gradient: Size = 0.0
-    change: Size = 0.0
-    offset: Size = 0.0
-    #: 1 while it circles its anchor, and 0 while it drifts.
-    circling: Size = 0.0
+    #: The average cosines of its gradient with the one before, and with the average m.
+    correlation: float = 0.0
+    trend: float = 0.0
 
     @classmethod
-    def new(cls, group: Group, parameters: Sequence[Tensor]) -> PlayerState:
-        """Return the state at a player's first step."""
-        norms = gathered([p.double().norm() for p in parameters]).tolist()
-        size = math.hypot(*norms) / math.sqrt(sum(p.numel() for p in parameters))
-        if not size and group["bounds"] is not None:
-            lower, upper = limits(group, parameters[0])
-            size = min(float(torch.mean(upper - lower)), 1.0)
-        return cls(FIRST_RADIUS * (size or UNKNOWN_SIZE))
+    def new(cls, owned: Sequence[tuple[Group, list[Tensor]]], step: int) -> PlayerState:
+        """Return the state before a player's first turn."""
+        sums = [_extent(group, p) for group, parameters in owned for p in parameters]
+        square, width, entries = gathered(sums).sum(0).tolist()
+        size, width = math.sqrt(square / entries), width / entries
+        boxed = 0 < width < math.inf
+        size = min(size or 1.0, width) if boxed else size or UNKNOWN_SIZE
+        return cls(size, width if boxed else None, step)
 
-    def learn(self, motion: Motion, rates: Rates) -> None:
-        self.unit = self.unit or math.sqrt(motion.gradient / motion.size)
-        self.radius = max(self.radius, math.sqrt(motion.distance / motion.size))
-        self.gradient += AVERAGING * rates.throttle * (motion.gradient - self.gradient)
-        self.change += AVERAGING * rates.throttle * (motion.change - self.change)
-        self.offset += rates.follow * (motion.offset - self.offset)
-        persistence = motion.drift / self.offset if self.offset else 1.0
-        self.circling = _within_0_and_1((DRIFTING - persistence) / (DRIFTING - CIRCLING))
+    @property
+    def radius(self) -> float:
+        """How far away the answer is taken to be."""
+        return max(self.distance, FIRST_RADIUS * self.size)
 
-    def optimism(self) -> float:
-        """Return the weight of Δg in the player's direction."""
-        correlation = 1 - self.change / (2 * self.gradient) if self.gradient else 0.0
-        return _within_0_and_1(OPTIMISM + OPTIMISM_RISE * correlation)
+    def horizon(self, pace: Pace) -> float:
+        """Return the turns that it would have in the whole run, at its share of the steps."""
+        return max(pace.horizon * self.turns / (pace.steps - self.joined + 1), 1.0)
 
-    def pull(self, rates: Rates) -> float:
-        """Return the share of the way to its anchor that the player moves."""
-        damping = min(rates.opening + self.circling * PULL * rates.follow, HARDEST_PULL)
-        return max(damping, self.circling * rates.settle)
+    def learn(self, motion: Motion, pace: Pace) -> None:
+        """Take in the sums of a turn."""
+        self.turns += 1
+        self.unit = self.unit or math.sqrt(motion.gradient / motion.entries)
+        distance = math.sqrt(motion.distance / motion.entries)
+        advances, self.distance = distance > self.distance, max(distance, self.distance)
+        if self.turns > 1:
+            weight = pace.throttle * max(AVERAGING, 1 / (self.turns - 1))
+            correlation = _cosine(motion.gradient, self.gradient, motion.change)
+            trend = _cosine(motion.gradient, motion.average, motion.surprise)
+            self.correlation += weight * (correlation - self.correlation)
+            self.trend += weight * (trend - self.trend)
+        self.gradient = motion.gradient
+        self._adapt(advances, pace)
 
+    def move(self, correlation: float, pace: Pace, estimate: bool) -> Move:
+        """Return this turn's numbers, at the players' mean ``correlation``."""
+        horizon, throttle = self.horizon(pace), pace.throttle
+        step = self.gain * self.radius / math.sqrt(horizon) if estimate else 1.0
+        follow = min(ANCHOR / max(horizon, self.turns), 1.0)
+        pull = PULL * max(self.correlation, 0.0) * follow + pace.settle * pace.horizon / horizon
+        return Move(
+            step=step * throttle * pace.landing,
+            throttle=throttle,
+            unit=self.unit or 1.0,
+            optimism=max(LEAST_OPTIMISM + (1 - LEAST_OPTIMISM) * self.correlation, 0.0),
+            momentum=min(max(-MOMENTUM * correlation, 0.0), 1.0),
+            follow=throttle * follow,
+            pull=throttle * min(pull, HARDEST_PULL),
+        )
 
-def player(group: Group) -> str:
-    """Return a name that the groups of one player share."""
-    return f"{group['player']}/{'max' if group['maximize'] else 'min'}"
+    def _adapt(self, advances: bool, pace: Pace) -> None:
+        """Raise the gain while the gradient keeps its way, and lower it while steps overshoot."""
+        # The trend is slightly negative under noise too, and there the correlation is near zero.
+        evidence = abs(self.correlation) * self.trend
+        rate = evidence * advances if evidence > 0 else min(evidence + OVERSHOOT, 0.0)
+        root = math.sqrt(self.horizon(pace))
+        ceiling = CEILING * self.size * min(root / math.sqrt(USUAL_STEPS), 1.0)
+        ceiling = max(ceiling, SAFE_GAIN * self.radius)
+        if self.width and (self.correlation > CONSTANT or self.width * root < ceiling):
+            ceiling = self.width * root
+        gain = self.gain * math.exp(pace.throttle * max(rate, -FASTEST_FALL))
+        self.gain = max(min(gain, LARGEST_GAIN, ceiling / self.radius), sys.float_info.min)
 
 
 def throttle(V: float, plan: float) -> float:
-    """Return the share of a full step: 1 at or behind the plan, and 0 once V is ``LEAD`` ahead."""
+    """Return the share of a full step: 1 at or behind the plan, and 0 once V is ``LEAD`` of it."""
     return 1.0 if plan <= V else max(1 - (1 - V / plan) / LEAD, 0.0)
 
 
-def rates(clock: Clock, throttle: float, played: float) -> Rates:
-    """Return the rates of the next step, when the throttles so far add up to ``played``."""
+def pace(clock: Clock, throttle: float) -> Pace:
+    """Return what the law asks of the next step."""
     horizon = clock.deadline / clock.dt
-    left, calm = horizon - clock.steps, 1.0
+    left = horizon - clock.steps
     if horizon == math.inf:
         due = float(clock.bound.time_to(clock.V0 or 0.0, 1e-4 * (clock.V0 or 0.0))) / clock.dt
-        landing, settle, calm = 1.0, 0.0, 1 / (1 + (clock.steps / max(due, FEWEST_STEPS)) ** 3)
+        horizon = max(due, FEWEST_STEPS) if due < math.inf else USUAL_STEPS
+        landing, settle = horizon / max(horizon, clock.steps), 0.0
     elif left > 0:
         landing = min(left / (LANDING * horizon), 1.0)
         # A prescribed-time law's own gain, which is switched on in the last part of the run.
-        settle = 10 / left * (1 - left / horizon) ** 8
+        settle = SETTLE / left * (1 - left / horizon) ** 8
     else:
-        landing, settle = AFTERWARDS, math.inf
-    follow = min(ANCHOR / max(played, 1.0), FASTEST_FOLLOW)
-    n = max(played, min(CAUTIOUS_SHARE * horizon, CAUTIOUS_STEPS), 1.0)
-    opening = OPENING_PULL * max(1 - played / min(OPENING_SHARE * horizon or 1, OPENING_STEPS), 0)
-    throttled = (throttle * rate for rate in (follow, opening, min(settle, 0.5)))
-    return Rates(throttle, landing, calm, n, *throttled)
+        landing, settle = AFTERWARDS, HARDEST_PULL
+    return Pace(clock.steps, max(horizon, 1.0), throttle, landing, settle)
 
 
-def steps(players: Mapping[str, PlayerState], rates: Rates) -> dict[str, float]:
-    """Return each player's step, before the throttle and the landing."""
-    own = {name: REACH * state.radius / math.sqrt(rates.n) for name, state in players.items()}
-    mean = math.exp(sum(map(math.log, own.values())) / max(len(own), 1))
-    return {
-        name: min(max(mean, step / SLOWER), step * FASTER) * rates.calm ** players[name].circling
-        for name, step in own.items()
-    }
+def _cosine(a: float, b: float, difference: float) -> float:
+    """Return the cosine of two vectors, from the squared norms of each and of their difference."""
+    if not (a and b):
+        return 0.0
+    return min(max((a + b - difference) / (2 * math.sqrt(a) * math.sqrt(b)), -1.0), 1.0)
 
 
-def _within_0_and_1(value: float) -> float:
-    return min(max(value, 0.0), 1.0)
+def _extent(group: Group, p: Tensor) -> Tensor:
+    """Return the sums of a parameter's squares, of its bounds' widths, and of its entries."""
+    x = p.double()
+    width = torch.full_like(x, math.inf)
+    if group["bounds"] is not None:
+        lower, upper = limits(group, x)
+        width.copy_(upper - lower)
+    return torch.stack([x.square().sum(), width.sum(), x.new_tensor(x.numel())])

@@ -90,9 +90,11 @@ def identical(a, b):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_accumulation_matches_the_joined_batch(kind):
-    joined = Run(kind).train(range(STEPS)).end()
-    assert all(value.any() for value in joined)
-    torch.testing.assert_close(Run(kind).train(range(STEPS), parts=4).end(), joined)
+    joined, split = Run(kind).train(range(15)), Run(kind).train(range(15), parts=4)
+    assert all(value.any() for value in joined.end())  # A game's "each" is slack later on.
+    torch.testing.assert_close(split.end(), joined.end())
+    rest = range(15, STEPS)
+    torch.testing.assert_close(split.train(rest, parts=4).end(), joined.train(rest).end())
 
 
 @pytest.mark.parametrize("kind", KINDS)

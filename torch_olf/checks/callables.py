@@ -52,7 +52,7 @@ def _disagreement(around: Neighbourhood, points: Tensor, there: Sample) -> tuple
     if subject.players.of is not None:
         change = change.take_along_dim(around.player, -1)
     if around.y.shape[-1]:
-        change += ((there.c - here.c) * around.y * subject.binds(around.player)).sum(-1, True)
+        change += ((there.c - here.c) * around.y * subject.signs(around.player)).sum(-1, True)
         level = level + rw.norm(here.c * around.y)
     allowed = ((last - first) * moves).abs_().sum(-1, True)
     miss = change.sub_(((first + last) * moves).sum(-1, True), alpha=0.5)

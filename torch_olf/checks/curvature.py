@@ -9,14 +9,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_olf.checks.balance import balanced
 from torch_olf.checks.judge import ROUNDING_UNITS, Judge
 from torch_olf.checks.neighbourhood import scatter
+from torch_olf.checks.response import Responder
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.kkt.system import KKTSystem, StoredSystem
 
 #: The moves tried along each direction, as shares of the size of x. The last few lead back
 #: from a far plateau, such as that of a decayed exponential.
 LADDER = (1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.9, 0.99, 1.0)
+#: A leader's moves. Each costs a solve for the follower, so there are fewer.
+LEADER_LADDER = (1e-4, 3e-3, 0.02, 0.1)
 #: At one of these shares of the move, the change of slope must explain this share of the gain.
 ON_THE_WAY, EXPLAINED = (0.5, 0.9, 1.0), 1e-2
 
@@ -36,6 +40,8 @@ def flatness(judge: Judge) -> float:
 
 def clearly_curved(judge: Judge, system: StoredSystem | None, margin: rw.Number) -> rw.Flag:
     """Return whether each player's curvature passes ``margin``, in the units of ``system``."""
+    if judge.subject.players.follower is not None:
+        return False  # A leader's curvature is not its own block's.
     return system is not None and system.exceeds(*_restrictions(judge), margin)
 
 
@@ -56,6 +62,14 @@ def _restrictions(judge: Judge) -> tuple[Tensor, Tensor]:
 
 def find_escape(judge: Judge) -> Escape:
     """Look for a feasible move that lowers a player's cost, where its curvature is least."""
+    if judge.subject.players.follower is None:
+        return _search(judge)
+    judge, units = balanced(judge)
+    escape = _search(judge)
+    return escape._replace(x=escape.x * units)
+
+
+def _search(judge: Judge) -> Escape:
     subject, x = judge.subject, judge.around.x
     escape = Escape(rw.constant(False, x), rw.constant(0, x), x)
     if not subject.players.number:
@@ -64,15 +78,44 @@ def find_escape(judge: Judge) -> Escape:
     slope = rw.maximum(rw.largest(judge.around.slope.F), system.size)
     margin = flatness(judge) * rw.where(slope > 0, slope, 1.0)
     hint = judge.around.inward(scatter(1, x)[0] * judge.around.share * judge.around.size)
-    for direction in system.flat_directions(free, active, margin, hint / judge.around.size):
-        found, player, better = _follow(judge, system, direction * free, active)
-        fresh = found & rw.no(escape.found)
-        escape = Escape(
-            escape.found | fresh,
-            rw.where(fresh, player, escape.player),
-            rw.where(fresh, better, escape.x),
-        )
+    hint, follower = hint / judge.around.size, subject.players.follower
+    movers = free if follower is None else free & follower.variables
+    for direction in system.flat_directions(movers, active, margin, hint):
+        escape = _first(escape, _follow(judge, system, direction * movers, active))
+    if follower is None or rw.every(escape.found):
+        return escape
+    # Where the follower touches a limit with no force, the leader's cost has a piece on either
+    # side. The piece on which the follower is held curves the least.
+    at_bound, touched = judge.touched()
+    held = free & ~(at_bound & follower.variables), active | (touched & follower.constraints)
+    pieces = [held] + [(free, active)] * (not (held[0].equal(free) and held[1].equal(active)))
+    responder = Responder(judge, free, active, rw.where(slope > 0, slope, 1.0))
+    for piece in pieces:
+        for direction in system.leader_directions(*piece, margin, hint):
+            for way in (direction, -direction):
+                escape = _first(escape, _lead(judge, responder, way * rw.no(escape.found)))
     return escape
+
+
+def _first(known: Escape, other: Escape) -> Escape:
+    fresh = other.found & rw.no(known.found)
+    return Escape(*(rw.where(fresh, new, old) for new, old in zip(other, known, strict=True)))
+
+
+def _lead(judge: Judge, responder: Responder, direction: Tensor) -> Escape:
+    """Try longer and longer moves of a leader, each with the follower's response."""
+    x, longest = judge.around.x, rw.largest(direction)
+    size = rw.maximum(rw.largest(x * (direction != 0)), 1.0)
+    direction = direction / rw.maximum(longest, torch.finfo(x.dtype).tiny) * size
+    going, best, better = longest > 0, rw.constant(0.0, x), x
+    for share in LEADER_LADDER:
+        if not rw.some(going):
+            break
+        point, change, doubt = responder.outcome(judge.subject.clip(x + share * direction), going)
+        gained = going & (change < -doubt) & (change < best)
+        best, better = rw.where(gained, change, best), rw.where(gained, point, better)
+        going = going & (change <= doubt)
+    return Escape(best < 0, rw.constant(0, x), better)
 
 
 def _follow(judge: Judge, system: KKTSystem, direction: Tensor, active: Tensor) -> Escape:

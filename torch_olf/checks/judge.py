@@ -138,6 +138,13 @@ class Judge:
         gap = torch.where(gradient > 0, x - lower, upper - x)
         return gradient.masked_fill((gap <= self._touching) & (gradient == gradient), 0)
 
+    def touched(self) -> tuple[Tensor, Tensor]:
+        """Return the variables that touch a bound, and the constraints that are touched."""
+        x, box = self.x, self.subject.box
+        gap = torch.full_like(x, math.inf) if box is None else torch.minimum(x - box[0], box[1] - x)
+        scaled, rounding = next(self.constraint_allowances())
+        return gap <= self._touching, self.given.here.c >= -(scaled + rounding)
+
     @functools.cached_property
     def _touching(self) -> Tensor:
         rounding = self.x.abs().mul_(2 * self.subject.precision).add_(self.tol.granted)

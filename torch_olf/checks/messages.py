@@ -37,6 +37,8 @@ def player_name(problem: Problem, index: int) -> str:
     """Return how a message names a problem's player."""
     if problem.symmetric:
         return "the objective"
+    if problem.follows is not None:
+        return "the follower y" if index else "the leader x"
     if problem.sign is not None:
         return "the maximiser y" if index else "the minimiser x"
     return f"player {index}"

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_olf.linear.jacobian import tracked
 from torch_olf.linear.kkt.choice import Backend
-from torch_olf.linear.kkt.system import KKTSystem, Players, Recorded, Scale
+from torch_olf.linear.kkt.system import Follower, KKTSystem, Players, Recorded, Scale
 from torch_olf.problems.problem import Problem
 
 #: The entries of the points that go through a problem's callables in one pass.
@@ -42,6 +42,7 @@ class Subject(abc.ABC):
         box: The lower and upper bounds, or ``None``.
         precision: The rounding unit of the variables.
         inequalities: How many of the constraints are inequalities.
+        players: Whose curvature counts. A leader is player 0, and its follower player 1.
         together: How many points :meth:`values` and :meth:`sample` can take as a stack.
         replayed: Whether each call is given the same random numbers.
     """
@@ -67,7 +68,15 @@ class Subject(abc.ABC):
 
     def binds(self, player: Tensor) -> Tensor | bool:
         """Return which constraints bind ``player``, an index (..., 1)."""
-        return True
+        if (follower := self.players.follower) is None:
+            return True
+        return follower.constraints == (player == 1)
+
+    def signs(self, player: Tensor) -> Tensor | bool:
+        """Return the factor of each constraint's term in ``player``'s Lagrangian."""
+        if (follower := self.players.follower) is None:
+            return self.binds(player)
+        return torch.where(follower.constraints & (player == 0), -1, 1)
 
     def clip(self, x: Tensor) -> Tensor:
         """Return the nearest point within the bounds."""
@@ -145,14 +154,16 @@ class ProblemSubject(Subject):
         return backend.build(recorded, Scale(1.0, torch.ones_like(y)))
 
     def binds(self, player: Tensor) -> Tensor | bool:
-        return self.problem.binds(player) if self.players.owners else True
+        return self.problem.binds(player) if self.players.owners else super().binds(player)
 
 
 def players_of(problem: Problem) -> Players:
     """Return whose curvature counts in ``problem``."""
     count = len(problem.players) if problem.has_costs else 0
     of = problem.player_of if count > 1 else None
-    return Players(count, of, problem.symmetric, bool(problem.owned))
+    follows = problem.follows
+    follower = None if follows is None else Follower(problem.player_of == 1, follows)
+    return Players(count, of, problem.symmetric, bool(problem.owned), follower)
 
 
 def backend_for(problem: Problem, choice: str) -> Backend:

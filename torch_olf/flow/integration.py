@@ -76,7 +76,7 @@ def integrate(
     callbacks = as_callbacks(callback)
     line = Progress("integrate", enabled=progress)
     with differentiating(problem.x0.device), torch.no_grad(), line:
-        dynamics = Dynamics(problem.current(), feedback, linear_solver)
+        dynamics = Dynamics(problem.current().assigned(), feedback, linear_solver)
         z = dynamics.problem.z0 if z0 is None else dynamics.problem.state_of(z0, "z0")
         dynamics.check_start(z)
         z = z.view(-1, z.shape[-1])

@@ -195,7 +195,8 @@ class Termination:
         # min(λ, -g) is at most 1.71 times the Fischer-Burmeister function.
         tol = Tolerance(shift, granted=2 * (self._tol or 0.0))
         x, w = z.split([problem.size, problem.state_size - problem.size], -1)
-        return Judge(ProblemSubject(problem.detached()), x, problem.separate(w)[0], tol)
+        subject = ProblemSubject(problem.detached().assigned(x))
+        return Judge(subject, x, problem.separate(w)[0], tol)
 
     @functools.cached_property
     def _judge(self) -> Judge:

@@ -49,6 +49,17 @@ class Bounds:
             setattr(part, name, function(getattr(self, name)))
         return part
 
+    def from_variable(self, first: int) -> Bounds:
+        """Return the entries of the variables from ``first`` on, in the same order."""
+        part, kept, size = copy.copy(self), self.index >= first, self.lower.shape[-1]
+        part.lower, part.upper = self.lower[..., first:], self.upper[..., first:]
+        part.index = self.index[kept] - first
+        part.slots = self.slots[kept] // size * (size - first) + part.index
+        part.size, part.inequalities = len(part.index), int(kept[: self.inequalities].sum())
+        for name in ("present", "sign", "offset"):
+            setattr(part, name, getattr(self, name)[..., kept])
+        return part
+
     def values(self, x: Tensor) -> Tensor:
         """Return each entry's constraint value at ``x``."""
         return torch.addcmul(self.offset, self.sign, x.index_select(-1, self.index))

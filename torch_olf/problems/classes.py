@@ -51,8 +51,13 @@ class Minimize(Problem):
 class Minimax(Problem):
     """Find where ``x`` minimises and ``y`` maximises ``objective(x, y)``: F = (∇ₓJ, -∇ᵧJ).
 
-    The answer is a variational equilibrium: neither gains by moving alone, and both share the
-    multipliers. Under a constraint that couples them, that is not the leader-follower min-max.
+    By default the answer is a variational equilibrium: neither gains by moving alone, and both
+    share the multipliers.
+
+    With ``leader=True`` it is a local minimum over x of the maximum over y, in that order. An
+    entry of a constraint that involves y then binds y, and x foresees that. One that involves x
+    alone binds x. For x² + y with y ≤ x, the default gives x = 0.5 and the leader -0.5.
+
     ``bounds`` holds one pair, or ``None``, per player. The rest is as for :class:`Minimize`.
     """
 
@@ -64,6 +69,7 @@ class Minimax(Problem):
         x0: Any,
         y0: Any,
         *,
+        leader: bool = False,
         ineq: Function | None = None,
         eq: Function | None = None,
         bounds: Any = None,
@@ -73,10 +79,20 @@ class Minimax(Problem):
         eps: float | None = None,
     ) -> None:
         self._objective = _callable(objective, "objective")
+        if not isinstance(leader, bool):
+            raise TypeError(
+                f"leader is {leader!r}. It needs True, for the minimum over x of the maximum over "
+                "y, or False, for the variational equilibrium. To let y lead, swap the variables "
+                "and negate the objective."
+            )
         starts, limits = {"x0": x0, "y0": y0}, _per_player(bounds, 2)
         super().__init__(starts, limits, ineq, eq, args, batched, kkt=kkt, eps=eps)
         with recording():
             self.sign = (1 - 2 * self.player_of).to(self.x0.dtype)
+            if leader:
+                shape = (*self.x0.shape[:-1], self.constraint_count)
+                self.follows = self.x0.new_zeros(shape, dtype=torch.bool)
+                self.follows = self.assigned().follows
 
     def _name(self, variables: list[Any]) -> tuple[Any, Any]:
         return variables[0], variables[1]

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torch_olf.linear.jacobian import pull_back, recording, tracked
+from torch_olf.linear.jacobian import Jacobian, pull_back, recording, tracked
 from torch_olf.problems import outputs
 from torch_olf.problems.bounds import as_sides, read_bounds
 from torch_olf.problems.context import differentiating
 from torch_olf.problems.inputs import adopt
+from torch_olf.problems.involvement import involved, points_around
 from torch_olf.problems.mapping import RowMap
 from torch_olf.problems.structure import Layout, slices, tensors_in, with_tensors
 
@@ -48,6 +49,8 @@ class Model:
     refuses_bad_start = True
     #: Per variable, -1 where a single shared cost is maximised; ``None`` where none is.
     sign: Tensor | None = None
+    #: Where the first player leads, which entries of ``ineq`` and ``eq`` bind the follower.
+    follows: Tensor | None = None
     #: Per player with constraints of its own, a mask of those entries.
     owned: dict[int, Tensor]
     _objective: Callable[..., Any]
@@ -149,7 +152,27 @@ class Model:
         part = copy.copy(self)
         part.x0, part.bounds = self.x0[rows], self.bounds.map(lambda tensor: tensor[rows])
         part.data = [tensor[rows] for tensor in self.data]
+        part.follows = None if self.follows is None else self.follows[rows]
         return part
+
+    def assigned(self: Self, x: Tensor | None = None) -> Self:
+        """Return the problem with each constraint given to the leader or to the follower.
+
+        That is found afresh, since ``args`` may have changed. With ``x``, the follower keeps its
+        entries and gains those that involve it at that point.
+        """
+        if self.follows is None:
+            return self
+
+        def slopes(point: Tensor, direction: Tensor) -> Tensor:
+            values = self.evaluate(tracked(self.bounds.clip(point)))
+            return Jacobian(values.constraints, values.x).jvp(direction)
+
+        fresh, known = copy.copy(self), self.follows & (x is not None)
+        with differentiating(self.x0.device):
+            points = map(self.bounds.inside, points_around(self.x0)) if x is None else iter([x])
+            fresh.follows = involved(slopes, points, self.player_of == 1, known)
+        return fresh
 
     def current(self: Self) -> Self:
         """Return the problem with its bounds read again: like ``args``, they may be learned."""
@@ -174,6 +197,8 @@ class Model:
 
     def binds(self, player: Tensor) -> Tensor:
         """Return which entries of ``ineq`` and ``eq`` bind ``player``, an index (..., 1)."""
+        if self.follows is not None:
+            return self.follows == (player == 1)
         binds = player.new_ones(*player.shape[:-1], self.constraint_count, dtype=torch.bool)
         for owner, entries in self.owned.items():
             binds = binds & ~(entries & (player != owner))
@@ -217,6 +242,11 @@ class Model:
         if not self.has_costs:
             return costs + pull_back([c], [own], [y], create_graph)[0] if c.numel() else costs
         ones = torch.ones_like(costs)
+        if self.sign is not None and self.follows is not None:
+            # Both players' conditions are those of one Lagrangian, which the follower maximises.
+            signed = torch.where(self.follows, -y, y)
+            slope, forces = pull_back([costs, c], [own, other], [ones, signed], create_graph)
+            return self.sign * (slope + forces)
         if self.sign is not None:
             slope, forces = pull_back([costs, c], [own, other], [ones, y], create_graph)
             return torch.addcmul(forces, self.sign, slope)

@@ -257,6 +257,8 @@ class Problem(Model):
         facts = [f"variables={self.size}"]
         if self._plural:
             facts.insert(0, f"players={len(self.players)}")
+        if self.follows is not None:
+            facts.append("leader=True")
         for kind in (self.ineq, self.eq):
             if kind.size:
                 named = dict(zip(kind.names or (), kind.layout.sizes, strict=False))

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_olf.checks.subject import ProblemSubject
 from torch_olf.linear.jacobian import check_linear_solver
 from torch_olf.monitor.progress import Progress
 from torch_olf.monitor.snapshot import Callback, Snapshot, as_callbacks
@@ -21,6 +22,7 @@ from torch_olf.solver.driver import run
 from torch_olf.solver.implicit import with_gradients
 from torch_olf.solver.iterate import Iterate, entry_scales, flat_state
 from torch_olf.solver.outcome import blame_callables, describe
+from torch_olf.solver.state import State
 
 
 def solve(
@@ -59,7 +61,7 @@ def solve(
     deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
     differentiable = differentiable and torch.is_grad_enabled()
     with differentiating(problem.x0.device), Progress("solve", enabled=progress) as bar:
-        problem = problem.current()
+        problem = problem.current().assigned()
         fixed = problem.detached()
         x, warm = _starting_point(fixed, warm_start)
         steps = DEFAULT_STEPS if max_steps is None else max_steps
@@ -67,6 +69,9 @@ def solve(
         if callbacks or bar:
             context.observer = _Reporter(fixed, x, warm, [*callbacks, *([bar] if bar else [])])
         state, last = run(context, x, warm)
+        while fixed.follows is not None and _reassign(context, state):
+            problem, fixed = problem.assigned(state.x), context.problem
+            state, last = run(context, state.x, None, state.steps)
         z = flat_state(fixed, state.scale, state.x, state.w).clone()
         if isinstance(context.observer, _Reporter):
             context.observer.finish(z)
@@ -83,6 +88,14 @@ def solve(
     if problem.batched:
         return make_result(problem, z, reading, state.status[:, 0], message, state.steps[:, 0])
     return make_result(problem, z, reading, Status(state.status), message[0], state.steps)
+
+
+def _reassign(context: Context, state: State) -> bool:
+    """Give the follower the constraints that involve it only at the end. Return whether any do."""
+    known, fresh = context.problem, context.problem.assigned(state.x)
+    assert known.follows is not None and fresh.follows is not None
+    context.problem, context.subject = fresh, ProblemSubject(fresh, context.backend)
+    return not fresh.follows.equal(known.follows)
 
 
 def _read(last: Iterate, z: Tensor) -> Reading:

@@ -15,7 +15,8 @@ CLEAR_VIOLATION = 100
 def keep_if_best(context: Context, state: State, rows: rw.Flag, player: rw.Number) -> None:
     """Keep the current point if it is the least violated yet, and then the lowest.
 
-    For a game, lowest means in V. A tie goes to the point that is already kept.
+    For a game, lowest means in V. A leader's points at which the follower has responded come first,
+    by their objective. A tie goes to the point that is already kept.
     """
     problem = context.problem
     z = flat_state(problem, state.scale, state.x, state.w)
@@ -23,6 +24,9 @@ def keep_if_best(context: Context, state: State, rows: rw.Flag, player: rw.Numbe
     merit = rw.total((reading.objective if problem.symmetric else reading.norm).unsqueeze(-1))
     broken, best = violations(context.subject.values(state.x)[1], problem.ineq.size), state.best
     violation = rw.maximum(rw.norm(broken), CLEAR_VIOLATION * context.tol)
+    if problem.follows is not None:
+        merit = rw.where(state.leader.nested, rw.total(reading.objective.unsqueeze(-1)), merit)
+        violation = rw.where(state.leader.nested, violation, 2 * violation)
     better = (violation < best.violation) | ((violation == best.violation) & (merit < best.merit))
     best.update(rows & better, z=z, violation=violation, merit=merit, player=player)
 

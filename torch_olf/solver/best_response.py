@@ -20,6 +20,9 @@ def best_response_gap(problem: Problem, result: Result | Tensor) -> tuple[Tensor
     Each player's own problem is solved, with the others fixed and under the constraints that bind
     it. The search is local, so where that problem is not convex the gain is a lower bound. It is
     inf where the gain is unbounded, and NaN, with a warning, where the search failed.
+
+    A leader does not move alone. Its gain is that of the follower's best response, which it expects
+    at both ends of its move.
     """
     check_problem(problem)
     if not problem.has_costs:
@@ -28,9 +31,12 @@ def best_response_gap(problem: Problem, result: Result | Tensor) -> tuple[Tensor
             "result.residuals."
         )
     with differentiating(problem.x0.device):
-        problem = problem.current().detached()
+        problem = problem.current().detached().assigned()
         x = problem.state_of(result, "result")[..., : problem.size]
-        gaps = tuple(_gap(problem, x, player) for player in range(len(problem.players)))
+        if problem.follows is None:
+            gaps = tuple(_gap(problem, x, player)[0] for player in range(len(problem.players)))
+        else:
+            gaps = _leader_and_follower_gaps(problem.assigned(x), x)
     unknown = [player for player, gap in enumerate(gaps) if gap.isnan().any()]
     if unknown:
         warnings.warn(
@@ -42,11 +48,23 @@ def best_response_gap(problem: Problem, result: Result | Tensor) -> tuple[Tensor
     return gaps
 
 
-def _gap(problem: Problem, x: Tensor, player: int) -> Tensor:
+def _leader_and_follower_gaps(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+    gap, y = _gap(problem, x, 1)
+    x = torch.where(gap.isfinite().unsqueeze(-1), torch.cat([x[..., problem.spans[0]], y], -1), x)
+    state, _ = run(Context(problem), x)
+    with torch.no_grad():
+        gain = (problem.evaluate(x).costs - problem.evaluate(state.x).costs).clamp(min=0)
+    solved = torch.as_tensor(state.status == Status.CONVERGED, device=x.device)
+    gain = torch.where(gap.isfinite(), gain[..., 0], gap)
+    return gain.where(solved.view_as(gap), math.nan), gap
+
+
+def _gap(problem: Problem, x: Tensor, player: int) -> tuple[Tensor, Tensor]:
+    """Return the player's gain, and the move that gives it."""
     own = best_response(problem, x, player)
     state, _ = run(Context(own), own.x0)
     with torch.no_grad():
         gain = (own.evaluate(own.x0).costs - own.evaluate(state.x).costs).clamp(min=0)
     status = torch.as_tensor(state.status, device=x.device)
     failed = torch.where(status == Status.UNBOUNDED, math.inf, math.nan)
-    return torch.where(status == Status.CONVERGED, gain, failed)[..., 0]
+    return torch.where(status == Status.CONVERGED, gain, failed)[..., 0], state.x

@@ -14,13 +14,16 @@ class _Derived(Minimize):
     refuses_bad_start = False
 
 
-def least_violation(problem: Problem, x: Tensor, weights: Tensor) -> Minimize:
-    """Return the problem of minimising ½|weights · violation|² within the bounds, from ``x``."""
+def least_violation(problem: Problem, x: Tensor, weights: Tensor, margin: float = 0.0) -> Minimize:
+    """Return the problem of minimising ½|weights · violation|² within the bounds, from ``x``.
+
+    A weighted inequality counts as violated until it has ``margin`` to spare.
+    """
     count = problem.ineq.size
 
     def violation(x: Tensor, weights: Tensor, *data: Tensor) -> Tensor:
         c = problem.constraints_of_row(x, data) * weights
-        return 0.5 * (c[:count].relu().square().sum() + c[count:].square().sum())
+        return 0.5 * ((c[:count] + margin).relu().square().sum() + c[count:].square().sum())
 
     return _derived(problem, violation, x, (weights,), slice(None))
 
@@ -34,7 +37,9 @@ def best_response(problem: Problem, x: Tensor, player: int) -> Minimize:
     with torch.no_grad():
         allowed = problem.evaluate(x).constraints.clone()
     allowed[..., :count].clamp_(min=0)
-    binding = problem.binds(torch.tensor([player], device=x.device)).nonzero()[:, 0]
+    # A follower's entries may differ from row to row. The others' do not move with its variables.
+    binds = torch.atleast_2d(problem.binds(torch.tensor([player], device=x.device)))
+    binding = binds.any(0).nonzero()[:, 0]
 
     def moved(own: Tensor, x: Tensor) -> Tensor:
         return torch.cat([x[: span.start], own, x[span.stop :]])

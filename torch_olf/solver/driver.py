@@ -11,6 +11,7 @@ from torch_olf.solver.best_point import fall_back
 from torch_olf.solver.context import Context
 from torch_olf.solver.interior_point import interior_point_phase
 from torch_olf.solver.iterate import Iterate
+from torch_olf.solver.nested import nested_phase
 from torch_olf.solver.rescaling import rescale
 from torch_olf.solver.restoration import restore
 from torch_olf.solver.start import start
@@ -43,6 +44,7 @@ def run(
 
 _STAGES: dict[Stage, Callable[[Context, State, Iterate | None], Iterate | None]] = {
     Stage.INTERIOR_POINT: interior_point_phase,
+    Stage.NESTED: functools.partial(nested_phase, run=run),
     Stage.ACTIVE_SET: active_set_phase,
     Stage.TERMINATION: terminate,
     Stage.RESTORATION: functools.partial(restore, run=run),

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
+from torch_olf.linear.kkt.system import KKTSystem
 from torch_olf.solver import active_set
 from torch_olf.solver.context import Context
 from torch_olf.solver.iterate import COST_SLOPE, Iterate
@@ -50,18 +51,17 @@ NEAR = 0.5
 FORESIGHT = 2
 
 
-def interior_point_phase(context: Context, state: State, known: Iterate | None) -> Iterate:
+def interior_point_phase(context: Context, state: State, known: Iterate | None) -> Iterate | None:
     """Take interior steps until some row needs another stage."""
-    problem, interior = context.problem, state.interior
+    interior = state.interior
+    if rw.some(state.leader.nested):
+        state.update(state.leader.nested, stage=Stage.NESTED)
+        return known
     iterate = context.at(state, interior.x, interior.w, known)
     while rw.every(state.stage == Stage.INTERIOR_POINT) and not context.exhausted(state):
         size = rw.maximum(rw.largest(iterate.x), 1.0)
-        system = context.linearise(state, iterate)
-        dual, r = _smoothed(interior, iterate)
-        diagonals = Diagonals(problem, dual, problem.bounds.size > problem.bounds.inequalities)
-        least = rw.maximum(interior.damping, _proximal(interior))
-        shifts, rtol = (least, interior.shift), FORCING * TIGHTEN**interior.failures
-        step = newton_step(system, diagonals, (iterate.R, r), shifts, rtol, REACH * size)
+        system, least = context.linearise(state, iterate), proximal(interior)
+        step, dual, r = interior_step(system, interior, iterate, size)
         search = LineSearch(context, state, iterate, step, size)
         trial = search.run(dual, r)
         if not context.curved(state):
@@ -69,13 +69,38 @@ def interior_point_phase(context: Context, state: State, known: Iterate | None) 
         iterate = trial.iterate
         interior.x, interior.w, interior.slack = iterate.x, iterate.w, trial.slack
         context.record(state, iterate)
-        _adapt(state, search, trial, step)
-        _next_stage(context, state, trial, search.reach, size)
+        adapt(state, search, trial, step)
+        next_stage(context, state, trial, search.reach, size)
         watch_growth(context, state, search.origin, iterate)
+        if rw.some(state.leader.on_trial):
+            # Only Newton's own steps can be trusted to lead to a minimax.
+            failed = (step.shift > least) | (interior.damping > 0) | (interior.failures > 0)
+            state.update(state.leader.on_trial & failed, stage=Stage.START, x=state.leader.origin)
     return iterate
 
 
-def _proximal(interior: InteriorState) -> rw.Number:
+def interior_step(
+    system: KKTSystem,
+    interior: InteriorState,
+    iterate: Iterate,
+    size: rw.Number,
+    follower: tuple[Tensor, Tensor] | None = None,
+) -> tuple[NewtonStep, Tensor, Tensor]:
+    """Return the Newton step, and the diagonal and the residual of its constraints' rows.
+
+    ``follower`` holds each variable's shift of its own, and its share of the step's shift.
+    """
+    problem, (dual, r), shares = iterate.problem, _smoothed(interior, iterate), None
+    diagonals = Diagonals(problem, dual, problem.bounds.size > problem.bounds.inequalities)
+    if follower is not None:
+        diagonals.primal, shares = diagonals.primal + follower[0], follower[1]
+    least = rw.maximum(interior.damping, proximal(interior))
+    shifts, rtol = (least, interior.shift), FORCING * TIGHTEN**interior.failures
+    step = newton_step(system, diagonals, (iterate.R, r), shifts, rtol, REACH * size, shares)
+    return step, dual, r
+
+
+def proximal(interior: InteriorState) -> rw.Number:
     """Return the shift that holds x back where the barrier would push it along an endless face."""
     return interior.barrier / (interior.radius * interior.radius)
 
@@ -95,7 +120,7 @@ def _smoothed(interior: InteriorState, iterate: Iterate) -> tuple[Tensor, Tensor
     return slack, iterate.c + pull
 
 
-def _adapt(state: State, search: LineSearch, trial: Trial, step: NewtonStep) -> None:
+def adapt(state: State, search: LineSearch, trial: Trial, step: NewtonStep) -> None:
     """Count failures, and damp the next direction if the search had to cut this one."""
     interior, length, origin = state.interior, trial.length, search.origin
     slow = (length < SLOW_STEP) & (trial.violation > SLOW_SHARE * search.violation)
@@ -110,7 +135,7 @@ def _adapt(state: State, search: LineSearch, trial: Trial, step: NewtonStep) -> 
         # The smoothing is too small for the distance still to go, and the path hugs the boundary.
         gain = abs(rw.dot(origin.R, step.dx)) * length / search.count
         interior.update(blocked, barrier=rw.maximum(interior.barrier, RAISE * gain))
-    interior.shift = rw.where(step.shift > _proximal(interior), step.shift, interior.shift)
+    interior.shift = rw.where(step.shift > proximal(interior), step.shift, interior.shift)
     if search.count:
         gained = origin.cost - trial.iterate.cost > CENTRED * search.count * interior.barrier
         interior.update(gained, radius=rw.maximum(interior.radius, rw.largest(trial.iterate.x)))
@@ -125,7 +150,7 @@ def _adapt(state: State, search: LineSearch, trial: Trial, step: NewtonStep) -> 
         interior.update(cut, damping=rw.maximum(10 * step.shift, wanted))
 
 
-def _next_stage(
+def next_stage(
     context: Context, state: State, trial: Trial, reach: rw.Number, size: rw.Number
 ) -> None:
     """Shrink the smoothing as far as the error allows, and choose each row's next stage."""

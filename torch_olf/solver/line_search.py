@@ -51,12 +51,16 @@ Test = Callable[[Trial], rw.Flag]
 class LineSearch:
     """A backtracking search from ``origin``, whose x has the given size; each row on its own."""
 
+    #: Whether steps are judged by a cost even in a game.
+    descends = False
+
     def __init__(
         self, context: Context, state: State, origin: Iterate, step: NewtonStep, size: rw.Number
     ) -> None:
         self.context, self.state, self.origin, self.step = context, state, origin, step
         self.interior = interior = state.interior
-        self.minimising, self.count = context.problem.symmetric, interior.slack.shape[-1]
+        self.minimising = self.descends or context.problem.symmetric
+        self.count = interior.slack.shape[-1]
         self.reach = rw.largest(step.dx)
         self.longest = LONGEST * size / rw.maximum(self.reach, LONGEST * size)
         self.violation = self._violation(origin.c, interior.slack)
@@ -81,8 +85,12 @@ class LineSearch:
             (lam * interior.slack).reciprocal_().mul_(interior.barrier).sub_(rise).sub_(1)
         )
         self._lam, self._rise = lam, rise
-        self._dual = keep / rw.maximum(-rw.least(rise), keep)
-        self.longest = rw.minimum(self.longest, keep / rw.maximum(-rw.least(self._growth), keep))
+        self._dual = self._to_boundary(rise, keep)
+        self.longest = rw.minimum(self.longest, self._to_boundary(self._growth, keep))
+
+    def _to_boundary(self, rates: Tensor, keep: rw.Number) -> rw.Number:
+        """Return the length, up to 1, at which an entry has lost the share ``keep``."""
+        return keep / rw.maximum(-rw.least(rates), keep)
 
     def _violation(self, c: Tensor, slack: Tensor) -> rw.Number:
         if not self.origin.problem.constraint_count:
@@ -157,22 +165,31 @@ class LineSearch:
         best = (lam * self.interior.barrier + room - c) / (1 + lam * lam)
         slack.copy_(best.clamp(slack / EASE, slack * EASE))
 
-    def _minimisation(self, diagonal: Tensor, r: Tensor) -> Test:
-        interior, origin, violation = self.interior, self.origin, self.violation
-        cost, slope = origin.cost, rw.dot(origin.R, self.step.dx)
+    def _slope(self, diagonal: Tensor, r: Tensor) -> rw.Number:
+        """Return the derivative of the cost and its barrier along the step."""
+        origin = self.origin
+        slope = rw.dot(origin.R, self.step.dx)
         if origin.problem.constrained:
             slope = slope + rw.dot(origin.w, torch.addcmul(r, diagonal, self.step.dw, value=-1))
-        if self.count:
-            slope = slope - interior.barrier * rw.total(self._growth)
+        return slope - self.interior.barrier * rw.total(self._growth) if self.count else slope
+
+    def _change(self, trial: Trial, noise: rw.Number) -> rw.Number:
+        """Return their change, less ``noise``."""
+        change, interior = trial.iterate.cost - self.origin.cost - noise, self.interior
+        if not self.count:
+            return change
+        return change - interior.barrier * rw.total((trial.slack / interior.slack).log_())
+
+    def _minimisation(self, diagonal: Tensor, r: Tensor) -> Test:
+        interior, origin, violation = self.interior, self.origin, self.violation
+        cost, slope = origin.cost, self._slope(diagonal, r)
         eps = origin.problem.precision
         noise = 10 * eps * (abs(cost) + self.count * interior.barrier)
         opening = FUNNEL_ROOM * rw.maximum(violation, 1.0)
         interior.funnel = rw.where(rw.finite(interior.funnel), interior.funnel, opening)
 
         def accepts(trial: Trial) -> rw.Flag:
-            change, gain = trial.iterate.cost - cost - noise, -slope * trial.length
-            if self.count:
-                change = change - interior.barrier * rw.total((trial.slack / interior.slack).log_())
+            change, gain = self._change(trial, noise), -slope * trial.length
             self._descending = (gain > violation * violation) & (violation <= NEARLY_FEASIBLE)
             nearer = trial.violation < (1 - ARMIJO * trial.length) * violation
             price = PRICE * rw.maximum(trial.violation - violation, 0.0) + ARMIJO * violation

@@ -74,17 +74,20 @@ def newton_step(
     shifts: tuple[rw.Number, rw.Number],
     rtol: rw.Number,
     reach: rw.Number,
+    shares: Tensor | None = None,
 ) -> NewtonStep:
     """Return the step with about the least shift of H that gives each player positive curvature.
 
     ``shifts`` holds the least shift to use, and the one that the last such step needed. With
-    none to go by, the first shift to be tried aims for a step of length ``reach``.
+    none to go by, the first shift to be tried aims for a step of length ``reach``. Each variable
+    takes the whole shift, or its entry of ``shares``.
     """
     shift, last = shifts
     for _ in range(SHIFT_TRIES):
-        right, solver = system.factor(
-            diagonals.primal + shift if rw.some(shift > 0) else diagonals.primal, diagonals.dual
-        )
+        primal = diagonals.primal
+        if rw.some(shift > 0):
+            primal = primal + (shift if shares is None else shift * shares)
+        right, solver = system.factor(primal, diagonals.dual)
         if rw.every(right):
             dx, dw, right = diagonals.solve(solver, *residuals, rtol)
             right = right & (rw.largest(dx) < ABSURD * reach)

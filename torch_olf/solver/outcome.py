@@ -32,6 +32,10 @@ TEXTS = {
 DIVERGED = (
     "The iterates grow without bound, and {worst}. Check that a solution exists, or add bounds."
 )
+NO_MINIMAX = (
+    " A leader has no solution where the follower has no maximum, jumps from one to another, or is "
+    "about to lose its last feasible point: bound y, or constrain x to keep away from there."
+)
 
 
 def blame_callables(context: Context, state: State) -> None:
@@ -75,6 +79,7 @@ def describe(
                 limit="max_steps" if steps[row] >= context.max_steps else "max_seconds",
                 steps=_counted(steps[row]),
             )
+            said[row] += NO_MINIMAX * (status == Status.STALLED and problem.follows is not None)
     first = failed[0]
     warning = f"{Status(statuses[first]).name}: {said[first]}"
     if problem.batched:

@@ -57,6 +57,8 @@ def _reset(context: Context, state: State, bare: Iterate, *, quadratic: bool) ->
     """Make ``bare``, which is in the user's units, the first interior point."""
     problem, interior, everywhere = context.problem, state.interior, state.stage == Stage.START
     gentle = rw.where(state.status == Status.NOT_OPTIMAL, AFTER_ESCAPE, rw.constant(1.0, bare.x))
+    if problem.follows is not None:
+        _choose_phase(state, bare.x)
     state.x, state.w, state.starts = bare.x, bare.w, state.starts + 1
     state.update(everywhere, stage=Stage.INTERIOR_POINT, status=Status.STALLED, quadratic=quadratic)
     state.active_set.update(everywhere, regular=False)
@@ -85,6 +87,14 @@ def _reset(context: Context, state: State, bare: Iterate, *, quadratic: bool) ->
     interior.balance = interior.slack / lam
     interior.room = ROOM * context.tol / max(general, 1) ** 0.5 * rows.clamp(max=1)
     interior.room[..., general:] = 0
+
+
+def _choose_phase(state: State, x: Tensor) -> None:
+    """Try a leader's problem by joint steps first. After that, nest unless nesting has stalled."""
+    leader, first = state.leader, state.starts == 0
+    stalled = leader.nested & (state.interior.failures > 0) & (state.status != Status.NOT_OPTIMAL)
+    leader.nested, leader.on_trial, leader.origin = rw.no(first | stalled), first, x
+    leader.daring = rw.constant(1.0, x)
 
 
 def warm_start(

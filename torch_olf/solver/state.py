@@ -25,11 +25,12 @@ class Stage(enum.IntEnum):
 
     START = 0
     INTERIOR_POINT = 1
-    ACTIVE_SET = 2
-    TERMINATION = 3
-    RESTORATION = 4
-    RESCALING = 5
-    DONE = 6
+    NESTED = 2
+    ACTIVE_SET = 3
+    TERMINATION = 4
+    RESTORATION = 5
+    RESCALING = 6
+    DONE = 7
 
 
 class PerRow:
@@ -84,6 +85,19 @@ class InteriorState(PerRow):
     damping: rw.Number
     #: A running count of steps that got nowhere.
     failures: rw.Number
+
+
+@dataclass
+class LeaderState(PerRow):
+    """Which phase serves this start, where one player leads."""
+
+    #: Whether it is the nested phase, in place of the interior-point phase.
+    nested: rw.Flag
+    #: Whether the interior-point phase is on trial, and the point to go back to if it fails.
+    on_trial: rw.Flag
+    origin: Tensor
+    #: The leader's step, as a multiple of that which takes the follower to one of its limits.
+    daring: rw.Number
 
 
 @dataclass
@@ -144,6 +158,7 @@ class State(PerRow):
     #: Whether other units have been tried.
     rescaled: rw.Flag
     interior: InteriorState
+    leader: LeaderState
     active_set: ActiveSetState
     best: BestPoint
     termination: TerminationState
@@ -177,6 +192,7 @@ def initial_state(problem: Problem, x: Tensor, steps: rw.Number) -> State:
         quadratic=no,
         rescaled=no,
         interior=InteriorState(x, w, lam, lam, lam, *[zero] * 7),
+        leader=LeaderState(no, no, x, zero),
         active_set=ActiveSetState(w.bool(), zero, count, no),
         best=BestPoint(torch.cat([x, w], -1), zero + math.inf, zero + math.inf, count - 1),
         termination=TerminationState(zero, x, rows.bool(), count),

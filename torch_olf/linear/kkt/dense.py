@@ -10,7 +10,15 @@ from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import Jacobian, dense_blocks, require_dense
-from torch_olf.linear.kkt.system import Players, Recorded, Scale, Solve, stiffness
+from torch_olf.linear.kkt.system import (
+    Follower,
+    Players,
+    Recorded,
+    Scale,
+    Solve,
+    negligible,
+    stiffness,
+)
 
 #: Curvature must pass this many rounding units of its diagonal to count as positive.
 ROUNDING_MARGIN = 4
@@ -36,18 +44,28 @@ class DenseSystem:
         else:
             H, B = dense_blocks(gradient, [x])[0], x.new_empty(*y.shape, x.shape[-1])
         J = Jacobian(c, x).transposed().dense().mT if players.owners else B
+        if players.follower is not None:
+            J = players.follower.foreseen(B)
         # Autograd gives NaN for some finite curvatures, such as that of x.norm()**2 at 0.
         return cls(H.nan_to_num(0.0, 0.0, 0.0), J, B, players)
 
     def select(self, rows: Tensor) -> DenseSystem:
-        J = self.J[rows]
-        return DenseSystem(self.H[rows], J, J if self.B is self.J else self.B[rows], self.players)
+        J, players = self.J[rows], self.players
+        if (follower := players.follower) is not None:
+            follower = follower._replace(constraints=follower.constraints[rows])
+            players = players._replace(follower=follower)
+        return DenseSystem(self.H[rows], J, J if self.B is self.J else self.B[rows], players)
 
     def scaled(self, scale: Scale) -> DenseSystem:
         objective, rows = scale
         J = self.J * rows.unsqueeze(-1) if rows.shape[-1] else self.J
         B = J if self.B is self.J else self.B * rows.unsqueeze(-1)
         return DenseSystem(self.H * _per_matrix(objective), J, B, self.players)
+
+    def in_units(self, units: Tensor) -> DenseSystem:
+        columns = units.unsqueeze(-2)
+        H = self.H * columns * columns.mT
+        return DenseSystem(H, self.J * columns, self.B * columns, self.players)
 
     @functools.cached_property
     def size(self) -> rw.Number:
@@ -82,6 +100,8 @@ class DenseSystem:
     def factor(self, shift: Tensor, dual: Tensor) -> tuple[rw.Flag, Solve]:
         if self.players.symmetric:
             return _factored(self.H, self.J, self.J, shift, dual, _by_ldl)
+        if self.players.follower is not None:
+            return self._factor_minimax(self.players.follower, shift, dual)
         right, solve = _factored(self.H, self.J, self.B, shift, dual, _by_lu)
         if self.players.number:
             cap = stiffness(shift) * rw.maximum(self.size, 1.0)
@@ -90,6 +110,25 @@ class DenseSystem:
             matrix = matrix + torch.diag_embed(shift - margin * matrix.diagonal(0, -2, -1))
             right = right & _flag(torch.linalg.cholesky_ex(matrix).info == 0)
         return right, solve
+
+    def _factor_minimax(
+        self, follower: Follower, shift: Tensor, dual: Tensor
+    ) -> tuple[rw.Flag, Solve]:
+        """Pass a system with the inertia of a local minimax (Chinchilla, Yang and Hespanha).
+
+        With the follower's rows negated it is symmetric. The follower's own block must be that of
+        a maximum, and the whole must then have the signs of its diagonals. A follower that is
+        linear is at a maximum too, so its own block may be singular.
+        """
+        own, binds = follower
+        H, J = self.H * (own.unsqueeze(-1) & own), self.J * own
+        lenient = torch.where(own, shift + negligible(self.size, shift), 1.0)
+        concave, _ = _factored(H, J, J, lenient, dual, _by_ldl)
+        sides, rows = 1 - 2 * own.to(shift.dtype), 1 - 2 * binds.to(shift.dtype)
+        H, J = self.H * sides.unsqueeze(-1), self.J * rows.unsqueeze(-1)
+        method = functools.partial(_by_inertia, rw.total(sides))
+        right, symmetric = _factored(H, J, J, shift * sides, dual * rows, method)
+        return concave & right, lambda a, b, rtol: symmetric(a * sides, b * rows, rtol)
 
     def transposed_solve(self, shift: Tensor, dual: Tensor) -> Solve:
         return _factored(self.H.mT, self.B, self.J, shift, dual, _by_lu)[1]
@@ -114,6 +153,26 @@ class DenseSystem:
         nearest = rw.times(vectors, rw.times(vectors.mT, hint) * (values < margin))
         return [vectors[..., 0], nearest][: 1 + rw.some(rw.least(values) < margin)]
 
+    def leader_directions(
+        self, free: Tensor, active: Tensor, margin: rw.Number, hint: Tensor
+    ) -> list[Tensor]:
+        assert self.players.follower is not None
+        own, size = self.players.follower.variables, rw.maximum(self.size, 2 * margin)
+        weights = active / _floored(self.row_sizes).square() * (stiffness(self.H) * size)
+        matrix = _add_normals(self.H, self.B, weights, self.J).nan_to_num(0.0, 0.0, 0.0)
+        matrix = matrix * (free.unsqueeze(-1) & free.unsqueeze(-2))
+        matrix = matrix + torch.diag_embed((~free).to(matrix.dtype) * size)
+        leaders, followers = matrix[..., ~own, :], matrix[..., own, :]
+        bends, axes = torch.linalg.eigh(followers[..., own])
+        coupling = leaders[..., own] @ axes
+        responses = coupling / rw.maximum(bends, negligible(self.size, hint)).unsqueeze(-2)
+        values, vectors = torch.linalg.eigh(leaders[..., ~own] + responses @ coupling.mT)
+        if not rw.some(flat := rw.total(values < margin) > 0):
+            return []
+        nearest = rw.times(vectors, rw.times(vectors.mT, hint[..., ~own]) * (values < margin))
+        found = vectors[..., 0] * flat, nearest
+        return [torch.zeros_like(hint).masked_scatter(~own, direction) for direction in found]
+
 
 def _floored(sizes: Tensor) -> Tensor:
     return sizes.clamp(min=torch.finfo(sizes.dtype).eps ** 0.5)
@@ -129,28 +188,40 @@ def _add_normals(H: Tensor, B: Tensor, weights: Tensor, J: Tensor) -> Tensor:
     return (torch.addmm if H.ndim == 2 else torch.baddbmm)(H, B.mT, weights.unsqueeze(-1) * J)
 
 
-#: Factors a matrix with n variables. Returns whether it passes, and the product with its inverse.
-Method = Callable[[Tensor, int], tuple[rw.Flag, Callable[[Tensor], Tensor]]]
+#: Whether a matrix passes, and the product with its inverse.
+Factors = tuple[rw.Flag, Callable[[Tensor], Tensor]]
+#: Factors a matrix with n variables.
+Method = Callable[[Tensor, int], Factors]
 
 
-def _by_lu(matrix: Tensor, n: int) -> tuple[rw.Flag, Callable[[Tensor], Tensor]]:
+def _by_lu(matrix: Tensor, n: int) -> Factors:
     """Pass a matrix that is not singular."""
     lu, pivots, info = torch.linalg.lu_factor_ex(matrix)
     return _flag(info == 0), functools.partial(torch.linalg.lu_solve, lu, pivots)
 
 
-def _by_ldl(matrix: Tensor, n: int) -> tuple[rw.Flag, Callable[[Tensor], Tensor]]:
+def _by_ldl(matrix: Tensor, n: int) -> Factors:
     """Pass a symmetric matrix with n positive eigenvalues: H is positive along the constraints."""
     matrix.diagonal(0, -2, -1)[..., :n].mul_(1 - ROUNDING_MARGIN * torch.finfo(matrix.dtype).eps)
     if n == matrix.shape[-1]:
         root, info = torch.linalg.cholesky_ex(matrix)
         return _flag(info == 0), lambda rhs: torch.cholesky_solve(rhs, root)
+    signature, inverse = _signature(matrix)
+    return signature == 2 * n - matrix.shape[-1], inverse
+
+
+def _by_inertia(of_variables: rw.Number, matrix: Tensor, n: int) -> Factors:
+    """Pass a symmetric matrix with a given signature, plus the signs of its last diagonal."""
+    signature, inverse = _signature(matrix)
+    return signature == of_variables + rw.total(matrix.diagonal(0, -2, -1)[..., n:].sign()), inverse
+
+
+def _signature(matrix: Tensor) -> tuple[rw.Number, Callable[[Tensor], Tensor]]:
+    """Return the positive less the negative eigenvalues, and the product with the inverse."""
     factors, pivots, _ = torch.linalg.ldl_factor_ex(matrix)
     # A negative pivot index marks half of a 2 × 2 block, which has one eigenvalue of each sign.
     signs = rw.total(factors.diagonal(0, -2, -1).sign().masked_fill_(pivots < 0, 0))
-    return signs == 2 * n - matrix.shape[-1], functools.partial(
-        torch.linalg.ldl_solve, factors, pivots
-    )
+    return signs, functools.partial(torch.linalg.ldl_solve, factors, pivots)
 
 
 def _flag(holds: Tensor) -> rw.Flag:
@@ -163,7 +234,7 @@ def _factored(
     """Factor the system, with the rows that have a large diagonal scaled down."""
     m, n = J.shape[-2:]
     if m and J.numel() > SMALL_ENTRIES:
-        tight = int((dual < LOOSE * torch.finfo(dual.dtype).eps ** 0.5).sum(-1).max())
+        tight = int((dual.abs() < LOOSE * torch.finfo(dual.dtype).eps ** 0.5).sum(-1).max())
         if (kept := min(tight, n + SPARE_ROWS)) < m:
             return _eliminated(H, J, B, shift, dual, kept, method)
     diagonal, matrix = shift, H
@@ -189,8 +260,8 @@ def _eliminated(
 ) -> tuple[rw.Flag, Solve]:
     """Factor with the ``count`` tightest constraints as rows: they would ill-condition H."""
     n = H.shape[-1]
-    tight, kept = dual.topk(count, largest=False)
-    weights = dual.reciprocal().scatter(-1, kept, 0.0)
+    kept = dual.abs().topk(count, largest=False).indices
+    tight, weights = dual.gather(-1, kept), dual.reciprocal().scatter(-1, kept, 0.0)
     rows = kept.unsqueeze(-1).expand(*kept.shape, n)
     reduced = _add_normals(H, B, weights, J)
     right, inner = _factored(reduced, J.gather(-2, rows), B.gather(-2, rows), shift, tight, method)

@@ -3,15 +3,25 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import Jacobian, LinearMap, probe
-from torch_olf.linear.kkt.system import HUGE, Players, Recorded, Scale, Solve, stiffness
+from torch_olf.linear.kkt.system import (
+    HUGE,
+    Follower,
+    Players,
+    Recorded,
+    Scale,
+    Solve,
+    negligible,
+    stiffness,
+)
 from torch_olf.linear.krylov import Operator, Solution, conjugate_gradients, gmres
 
 #: Up to this many constraints, and entries, J is formed and enters the preconditioner exactly.
@@ -22,6 +32,9 @@ PROBED_PLAYERS = 4
 ROW_PROBES = 4
 #: The most products in one solve, and in one player's search for negative curvature.
 SOLVE_LIMIT, SEARCH_LIMIT = 2000, 100
+#: Each product in a leader's search takes a solve for the follower, of at most this many.
+#: Before a step, that solve may leave this share of its residual.
+RESPONSE_LIMIT, RESPONSE_RTOL = 100, 1e-3
 
 
 @dataclass
@@ -39,6 +52,41 @@ class Effort:
     rows: Tensor | None = None
 
 
+class _Foreseen(NamedTuple):
+    """B as a ``LinearMap``, where one player leads. The leader's rows have no entries in y."""
+
+    J: LinearMap
+    follower: Follower
+
+    def jvp(self, v: Tensor) -> Tensor:
+        found = self.J.jvp(torch.where(self.follower.variables, -v, v))
+        return torch.where(self.follower.constraints, -found, found)
+
+    def vjp(self, v: Tensor) -> Tensor:
+        found = self.J.vjp(torch.where(self.follower.constraints, -v, v))
+        return torch.where(self.follower.variables, -found, found)
+
+    def dense(self) -> Tensor:
+        return self.follower.foreseen(self.J.dense())
+
+
+class _Scaled(NamedTuple):
+    """A ``LinearMap`` with its rows and its columns multiplied."""
+
+    inner: LinearMap
+    rows: Tensor
+    columns: Tensor
+
+    def jvp(self, v: Tensor) -> Tensor:
+        return self.rows * self.inner.jvp(self.columns * v)
+
+    def vjp(self, v: Tensor) -> Tensor:
+        return self.columns * self.inner.vjp(self.rows * v)
+
+    def dense(self) -> Tensor:
+        return self.rows.unsqueeze(-1) * self.inner.dense() * self.columns.unsqueeze(-2)
+
+
 class MatrixFreeSystem:
     """The system as products with H, J and B; see ``KKTSystem``.
 
@@ -52,12 +100,16 @@ class MatrixFreeSystem:
         self, blocks: Sequence[LinearMap], x: Tensor, m: int, players: Players, effort: Effort
     ) -> None:
         self.players, self.effort, self._x = players, effort, x.detach()
-        self._H, self._J, self._B = blocks
+        (self._H, self._J, self._B), self._m = blocks, m
+        if players.follower is not None:
+            self._B = _Foreseen(self._J, players.follower)
         self._everyone = torch.ones_like(x, dtype=torch.bool)
         self.explicit = m <= EXPLICIT_ROWS and m * x.numel() <= EXPLICIT_ENTRIES
         if self.explicit:
             self.J = self._J.dense()
             self.B = self._B.dense() if players.owners else self.J
+            if players.follower is not None:
+                self.B = players.follower.foreseen(self.J)
 
     @classmethod
     def of(cls, recorded: Recorded, scale: Scale, effort: Effort) -> MatrixFreeSystem:
@@ -69,6 +121,12 @@ class MatrixFreeSystem:
             v = torch.zeros_like(x, requires_grad=True)
             B = Jacobian(Jacobian(gradient, y).vjp(v, create_graph=True) * scale.constraints, v)
         return cls((H, J, B), x, y.shape[-1], players, effort)
+
+    def in_units(self, units: Tensor) -> MatrixFreeSystem:
+        one = units.new_ones(1)
+        J, B = (_Scaled(block, one, units) for block in (self._J, self._B))
+        H = _Scaled(self._H, units, units)
+        return MatrixFreeSystem((H, J, B), self._x, self._m, self.players, Effort())
 
     def _hessian(self, v: Tensor, transposed: bool = False) -> Tensor:
         self.effort.products += 1
@@ -152,12 +210,43 @@ class MatrixFreeSystem:
         return precondition, torch.cat([inverse.sqrt(), diagonal.rsqrt()], -1)
 
     def factor(self, shift: Tensor, dual: Tensor) -> tuple[rw.Flag, Solve]:
-        return rw.constant(True, shift), self._solver(shift, dual, False)
+        right, follower = rw.constant(True, shift), self.players.follower
+        if follower is not None:
+            right = self._is_minimax(follower, shift, dual)
+        return right, self._solver(shift, dual, False)
+
+    def _is_minimax(self, follower: Follower, shift: Tensor, dual: Tensor) -> rw.Flag:
+        """Search for negative curvature of the follower, and then of the leader.
+
+        A test along the step would not do. A follower that has responded takes none, and GMRES
+        spends thousands of products on a leader's step that is then refused.
+        """
+        (own, binds), weights, free = follower, self._capped(dual), shift < HUGE
+        least, hint = -self._negligible, probe(shift)
+        curvature: Operator = functools.partial(
+            self._own_curvature, shift=shift, weights=weights * binds
+        )
+        wrong = self._search(curvature, free & own, weights * binds, least, hint, shift).indefinite
+        if not rw.every(wrong):
+            curvature = self._leader_curvature(shift, dual, weights, RESPONSE_RTOL)
+            found = self._search(curvature, free & ~own, weights * ~binds, least, hint, shift)
+            wrong = wrong | found.indefinite
+        return rw.no(wrong)
+
+    def _capped(self, dual: Tensor) -> Tensor:
+        """Return the weights of the constraints' normals in a test of curvature."""
+        return rw.minimum(dual.reciprocal(), stiffness(dual) * rw.maximum(self.size, 1.0))
+
+    @property
+    def _negligible(self) -> rw.Number:
+        return negligible(self.size, self._x)
 
     def transposed_solve(self, shift: Tensor, dual: Tensor) -> Solve:
         return self._solver(shift, dual, True)
 
-    def _solver(self, shift: Tensor, dual: Tensor, transposed: bool) -> Solve:
+    def _solver(
+        self, shift: Tensor, dual: Tensor, transposed: bool, limit: int = SOLVE_LIMIT
+    ) -> Solve:
         sizes = [shift.shape[-1], dual.shape[-1]]
         along, back = self._normals(transposed)
         precondition, scale = self._preconditioner(shift, dual, transposed)
@@ -176,7 +265,7 @@ class MatrixFreeSystem:
                     lambda v: scale * apply(v),
                     scale * rhs,
                     rtol,
-                    SOLVE_LIMIT,
+                    limit,
                     lambda r: precondition(r / scale),
                 )
                 right = transposed or self._curved_right(step[..., : sizes[0]], shift, dual)
@@ -199,47 +288,98 @@ class MatrixFreeSystem:
     def _curved_right(self, dx: Tensor, shift: Tensor, dual: Tensor) -> rw.Flag:
         """Test each player's curvature along its own part of the step (Chiang and Zavala, 2016)."""
         right = rw.constant(True, dx)
-        if 0 < self.players.number <= PROBED_PLAYERS:
-            weights = rw.minimum(dual.reciprocal(), stiffness(dx) * rw.maximum(self.size, 1.0))
+        if 0 < self.players.number <= PROBED_PLAYERS and self.players.follower is None:
+            weights = self._capped(dual)
             for mask in self._masks():
                 v = dx * (mask & (shift < HUGE))
                 right = right & (rw.dot(v, self._own_curvature(v, shift, weights)) >= 0)
         return right
 
+    def _leader_curvature(
+        self, shift: Tensor, dual: Tensor, weights: Tensor, rtol: rw.Number
+    ) -> Operator:
+        """Return the product with the Schur complement, plus the leader's weighted normals."""
+        assert self.players.follower is not None
+        (own, binds), (along, back) = self.players.follower, self._normals(False)
+        # A follower that is linear would respond without limit.
+        frozen = torch.where(own, shift + self._negligible, HUGE)
+        respond = self._solver(frozen, dual.where(binds, HUGE), False, RESPONSE_LIMIT)
+
+        def apply(v: Tensor) -> Tensor:
+            bend, moved = self._hessian(v), along(v) if binds.shape[-1] else dual
+            dy, dw, _ = respond(-bend * own, -moved * binds, rtol)
+            product = torch.addcmul(bend + self._hessian(dy * own), shift, v)
+            if binds.shape[-1]:
+                product = product + back(torch.where(binds, dw, weights * moved))
+            return product * ~own
+
+        return apply
+
     def flat_directions(
         self, free: Tensor, active: Tensor, margin: rw.Number, hint: Tensor
     ) -> list[Tensor]:
-        eps = torch.finfo(hint.dtype).eps
-        big = stiffness(hint) ** 0.5 * rw.maximum(self.size, margin)
-        weights = torch.where(active, big / self.row_sizes.square().clamp(min=eps), 0)
-        directions = []
-        for own in self._masks():
-            # A direction that is merely flat may be met first, and hide a negative one.
-            for least in (margin, margin * eps**0.5):
-                found = self._search(own & free, weights, least, hint)
-                if not rw.some(found.indefinite):
-                    break
-                directions.append(found.direction)
-        return directions or [hint]
+        weights = self._penalties(active, margin)
+        curvature = functools.partial(
+            self._own_curvature, shift=torch.zeros_like(hint), weights=weights
+        )
+        searches = (
+            self._searches(curvature, own & free, weights, margin, hint) for own in self._masks()
+        )
+        return [found.direction for search in searches for found in search] or [hint]
 
-    def _search(self, mask: Tensor, weights: Tensor, least: rw.Number, hint: Tensor) -> Solution:
+    def leader_directions(
+        self, free: Tensor, active: Tensor, margin: rw.Number, hint: Tensor
+    ) -> list[Tensor]:
+        assert self.players.follower is not None
+        (own, binds), eps = self.players.follower, torch.finfo(hint.dtype).eps
+        weights = self._penalties(active, margin)
+        shift = torch.zeros_like(hint).masked_fill(own & ~free, HUGE)
+        dual = (weights * stiffness(hint) ** 0.5).reciprocal().clamp(max=HUGE)
+        curvature = self._leader_curvature(shift, dual, weights, eps**0.5)
+        search = self._searches(curvature, free & ~own, weights * ~binds, margin, hint)
+        return [found.direction * found.indefinite for found in search]
+
+    def _penalties(self, active: Tensor, margin: rw.Number) -> Tensor:
+        """Return the weights of the normals that keep a search along the active constraints."""
+        big = stiffness(self._x) ** 0.5 * rw.maximum(self.size, margin)
+        least = torch.finfo(self._x.dtype).eps
+        return torch.where(active, big / self.row_sizes.square().clamp(min=least), 0)
+
+    def _searches(
+        self, curvature: Operator, mask: Tensor, weights: Tensor, margin: rw.Number, hint: Tensor
+    ) -> Iterator[Solution]:
+        # A direction that is merely flat may be met first, and hide a negative one.
+        for least in (margin, margin * torch.finfo(hint.dtype).eps ** 0.5):
+            found = self._search(curvature, mask, weights, least, hint, torch.zeros_like(hint))
+            if not rw.some(found.indefinite):
+                return
+            yield found
+
+    def _search(
+        self,
+        curvature: Operator,
+        mask: Tensor,
+        weights: Tensor,
+        least: rw.Number,
+        hint: Tensor,
+        shift: Tensor,
+    ) -> Solution:
         """Look for curvature under ``least`` among the variables in ``mask``.
 
         Conjugate gradients cannot shrink the part of a random right-hand side that lies along such
         a direction without meeting it. That part is about n^-½ of the whole.
         """
-        shift = torch.zeros_like(hint) - least
         return conjugate_gradients(
-            lambda v: self._own_curvature(v, shift, weights) * mask,
-            hint * mask * self._floor(torch.zeros_like(hint)).sqrt(),
+            lambda v: rw.advance(curvature(v), -least, v) * mask,
+            hint * mask * self._floor(shift).sqrt(),
             0.1 * rw.maximum(rw.total(mask), 1) ** -0.5,
             SEARCH_LIMIT,
-            self._penalised_inverse(mask, weights),
+            self._penalised_inverse(mask, weights, shift),
         )
 
-    def _penalised_inverse(self, mask: Tensor, weights: Tensor) -> Operator:
+    def _penalised_inverse(self, mask: Tensor, weights: Tensor, shift: Tensor) -> Operator:
         """Return a preconditioner for ``_own_curvature`` on the variables in ``mask``."""
-        shift = torch.zeros_like(self._x).masked_fill(~mask, HUGE)
+        shift = shift.masked_fill(~mask, HUGE)
         if not (self.explicit and weights.shape[-1]):
             normals = _row_squares(self._B.vjp, weights.sqrt()) if weights.shape[-1] else 0
             return (mask / (self._floor(shift) + normals)).mul

@@ -56,6 +56,8 @@ class Responder:
         subject, around, y = self.subject, self.around, self.around.y
         level = rw.largest(around.here.costs) + around.extent + rw.dot(y.abs(), around.slope.c)
         size = rw.maximum(rw.largest(around.x), 1.0)
+        terms = level + self.slope * (rw.norm(x - around.x) + size) ** 2
+        rounding = ROUNDING_UNITS * subject.precision * terms
         found = Outcome(x, rw.constant(math.nan, x), rw.constant(0.0, x))
         for _ in range(STEPS):
             here = Sample(*(part[0] for part in around.survey(x[None], y[None])))
@@ -64,12 +66,10 @@ class Responder:
                 break
             x, y = rw.where(going, x, around.x), rw.where(going, y, around.y)
             dx, dy, worth, concave = self._newton_step(x, y, here, yielding)
-            terms = level + self.slope * (rw.norm(x - around.x) + size) ** 2
-            rounding = ROUNDING_UNITS * subject.precision * terms
             settled = going & concave & (worth <= SETTLED * abs(change) + rounding)
             unbalanced = rw.dot(around.here.gradient.abs(), (x - around.x).abs())
             found = _where(settled, Outcome(x, change, rounding + worth + 2 * unbalanced), found)
-            if not rw.some(going := going & rw.no(settled)):
+            if not rw.some(going := going & rw.no(settled) & (rw.largest(dx) <= size)):
                 break
             x, y = subject.clip(x + dx), y + dy
             y[..., : subject.inequalities].clamp_(min=0)
@@ -77,7 +77,7 @@ class Responder:
 
     def _lagrangian(self, here: Sample, y: Tensor) -> rw.Number:
         """Return the leader's, which errs only by the square of what is left to correct."""
-        weights = torch.where(self.binds, -y, y * self._kept)
+        weights = torch.where(self.binds, -y, y * (self._kept | (here.c > 0)))
         return rw.total(here.costs[..., :1]) + rw.dot(weights, here.c)
 
     def _newton_step(

@@ -44,6 +44,9 @@ REWORKED = {
     for name, mode in MODES.items()
     if mode.kind == "OLFAdam" and (mode.limits is not free or mode.loss is not fit)
 }
+#: A short run with bounds, or below the floor, now starts faster; test_adam_short_runs.py holds
+#: how fast. One that the release began still goes on as recorded.
+FASTER = {"adam-bounds", "adam-below-floor"}
 
 
 def assert_opened_whole(name, opt):
@@ -75,7 +78,7 @@ def assert_continues(name, opt, first):
             assert_close(own["snapshot"][field], recorded["snapshot"][field], tolerance)
 
 
-@pytest.mark.parametrize("name", [name for name in MODES if name not in REWORKED])
+@pytest.mark.parametrize("name", [name for name in MODES if name not in REWORKED | FASTER])
 def test_a_fresh_run_takes_the_recorded_steps(device, name):
     assert_continues(name, MODES[name].start(device), 0)
 

@@ -55,7 +55,9 @@ class LawOptimizer(torch.optim.Optimizer):
         self._clock = Clock(law, dt)
         self._callbacks = as_callbacks(callback)
         self._warned: set[str] = set()
+        self._sets: list[tuple[Any, Any]] = []
         super().__init__(params, {**groups.DEFAULTS, **defaults})
+        self.register_step_pre_hook(LawOptimizer._notice_sets)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group of parameters, which may carry a role, "bounds" and a "set"."""
@@ -65,6 +67,7 @@ class LawOptimizer(torch.optim.Optimizer):
         except Exception:
             self.param_groups.pop()
             raise
+        self._sets.append((self.param_groups[-1]["set"], self.param_groups[-1]["bounds"]))
 
     def state_dict(self) -> dict[str, Any]:
         """Return the run so far, as data that ``torch.load`` accepts with its defaults.
@@ -77,6 +80,7 @@ class LawOptimizer(torch.optim.Optimizer):
             run = clock.steps, clock.V0, sorted(self._warned), self.snapshot, self._memory
             checkpoint.write(saved, checkpoint.SavedRun(self._kind, shapes, *run))
 
+        self._notice_sets()
         # As a hook, so that the user's own hooks see the whole of it.
         with self.register_state_dict_post_hook(save, prepend=True):
             return super().state_dict()
@@ -106,6 +110,7 @@ class LawOptimizer(torch.optim.Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
+        self._notice_sets()
         # Callbacks hold files and closures. Like torch's hooks, they are not pickled.
         own = {name: getattr(self, name) for name in self._copied}
         saved = {"_memory": schema.plain(self._memory), "_warned": sorted(self._warned)}
@@ -120,6 +125,9 @@ class LawOptimizer(torch.optim.Optimizer):
             self._memory, states = checkpoint.unpickle(state, self._kind, self._memory_type)
             self.state = defaultdict(dict, states)
             self._callbacks, self._warned = [], set(state["_warned"])
+        if "_sets" not in vars(self):
+            self.register_step_pre_hook(LawOptimizer._notice_sets)
+        self._sets = [(group["set"], group["bounds"]) for group in self.param_groups]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> LawOptimizer:
         twin = memo[id(self)] = type(self).__new__(type(self))
@@ -131,6 +139,23 @@ class LawOptimizer(torch.optim.Optimizer):
     def _check_group(self, group: groups.Group) -> None:
         """Raise if a new group's options make no sense."""
         groups.check_group(group)
+
+    def _notice_sets(self, *hook_arguments: object) -> None:
+        """Before a step, check each set that the user has replaced or given other bounds."""
+        replaced = [
+            (i, group)
+            for i, (group, known) in enumerate(zip(self.param_groups, self._sets, strict=False))
+            if group["set"] is not known[0] or group["bounds"] is not known[1]
+        ]
+        for _, group in replaced:
+            groups.check_set(group)
+        for i, group in replaced:
+            gains_or_loses = (group["set"] is None) != (self._sets[i][0] is None)
+            if gains_or_loses and groups.is_game(self.param_groups):
+                # A game steps the groups with a set by another rule, which has its own state.
+                for p in group["params"]:
+                    self.state.pop(p, None)
+            self._sets[i] = group["set"], group["bounds"]
 
     def _announce(self, snapshot: Snapshot | None, notes: Mapping[str, str]) -> None:
         """Call back on rank 0, and warn once per topic. Either may raise, so this comes last."""

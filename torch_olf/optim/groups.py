@@ -38,6 +38,11 @@ def check_group(group: Group) -> None:
         refuse_sharded(parameter)
     if group["bounds"] is not None:
         group["bounds"] = _checked_bounds(group["bounds"], group["params"])
+    check_set(group)
+
+
+def check_set(group: Group) -> None:
+    """Raise unless the group's set fits its parameters, and has a point within its bounds."""
     if not isinstance(group["set"], ConvexSet | None):
         raise TypeError(f'"set" got {group["set"]!r}. It needs an olf.Ball or an olf.Simplex.')
     if group["set"] is not None:
@@ -116,11 +121,14 @@ def blocked(group: Group, p: Tensor, gradient: Tensor) -> Tensor:
 
 @contextmanager
 def free_gradients(groups: Sequence[Group]) -> Iterator[None]:
-    """Hide the blocked entries of each ``.grad``, which say nothing about the step to take."""
+    """Hide the blocked entries of each ``.grad``, which say nothing about the step to take.
+
+    In a set, the sign of one entry does not tell whether it is blocked. Its gradient stays whole.
+    """
     hidden = [
         (group, p, p.grad)
         for group in groups
-        if group["bounds"] is not None
+        if group["bounds"] is not None and group["set"] is None
         for p in group["params"]
         if p.grad is not None and not p.grad.is_sparse
     ]

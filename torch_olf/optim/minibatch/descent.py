@@ -9,18 +9,19 @@ import math
 from dataclasses import dataclass, field
 from typing import Annotated, Any
 
-import torch
 from torch import Tensor
 
 from torch_olf.optim import reductions
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group
+from torch_olf.optim.minibatch import adagrad, sliced
 from torch_olf.optim.minibatch.batch import Advance, Batch
 from torch_olf.optim.minibatch.direction import Sums, Update, advance
 from torch_olf.optim.minibatch.multipliers.controller import Controller
 from torch_olf.optim.minibatch.step_size import LossTracker, StepLimit, horizon
 from torch_olf.optim.reductions import confirmed_norm, gathered, nan_unless_finite, total_norm
-from torch_olf.optim.schema import OPTIONAL, Positive, Size, shaped
+from torch_olf.optim.schema import OPTIONAL, Positive, Size, record, shaped
+from torch_olf.problems.sets import Simplex
 
 #: The unit of gradients until one is not zero. Its inverse fits single precision.
 _SMALLEST_UNIT = 1e-30
@@ -29,6 +30,8 @@ _MOST_UNITS = 1e12
 #: A limit that suits a model's head can wreck its body. So it is estimated anew when unfreezing
 #: adds this fraction to the entries that are trained.
 _NEWCOMERS = 0.1
+#: The limit takes tens of steps to rise from its cautious start, which is too much of this many.
+_SHORT = 100
 
 NO_LOSS = (
     "step() was called with no loss observed, so the law cannot set the step, and OLFAdam runs at "
@@ -49,52 +52,67 @@ class Descent:
     unit: Positive = _SMALLEST_UNIT
     sums: Annotated[Tensor, shaped(len(Sums._fields))] | None = None
     slope_factor: Positive = 1.0
+    #: Whether the limit would start too low: the run is short, or its weights began at zero.
+    bold: Annotated[bool, OPTIONAL] = False
 
     def step(self, batch: Batch, constraints: Controller) -> Advance | None:
         """Move the parameters. Without a finite loss and gradient, change nothing."""
         clock, top = batch.clock, max(float(group["lr"]) for group, _ in batch.moving)
         shares = [float(group["lr"]) / top if top > 0 else 1.0 for group, _ in batch.moving]
         afresh = self.sums is None or (self.limit.estimate and _has_grown(batch))
-        sums = _first_sums(batch, shares) if self.sums is None or afresh else self.sums.unbind()
-        norm, loss, slope_factor, rest = _read(batch, list(sums))
-        if not (math.isfinite(norm) and math.isfinite(loss or 0.0)):
+        residuals = {p: sliced.residual(group, p) for group, own in batch.moving for p in own}
+        sums = None if afresh else self.sums
+        sums = _first_sums(batch, residuals, shares) if sums is None else sums
+        norm, whole, loss, slope_factor, rest = _read(batch, list(residuals.values()), sums)
+        if not (math.isfinite(whole) and math.isfinite(loss or 0.0)):
             return None
         if clock.V0 is None:
             clock.start(1.0)
+        if self.sums is None:
+            self.tracker = LossTracker()
         if loss is None:
             batch.notes["no loss"] = NO_LOSS
         else:
             self.tracker.add_loss(loss, batch.floor)
             if loss < batch.floor:
                 batch.notes["floor"] = BELOW_FLOOR.format(loss=loss, floor=batch.floor)
+        objective = math.nan if loss is None else loss
+        if not clock.steps and sliced.starts_far_outside(batch):
+            # This loss and gradient say nothing of the set. The run begins at the projection.
+            return Advance(objective, norm, [0.0] * len(batch.groups))
         # While a constraint is behind, the loss's plan does not hold the step back.
         hurry = constraints.behind()
         if afresh:
             batch.state.clear()
             self._start(rest[0] * slope_factor, rest[1], clock, hurry)
+            starts_low = not rest[1] or clock.deadline <= _SHORT * clock.dt
+            # Multipliers take many steps to answer, and bold steps would swing around them.
+            self.bold = starts_low and self.limit.estimate and not batch.seen.constraints
         else:
             self._learn(Sums(*(value * self.unit for value in rest)), clock, hurry)
 
         limit, tracker, plan = self.limit, self.tracker, clock.plan(1)
         decay = limit.decay(clock)
-        size = largest = limit.scale * decay
+        largest, longest = limit.scale * decay, math.inf
         guided = loss is not None and not hurry and tracker.reach() is not None
         if guided and top > 0:
-            size = min(largest, tracker.step(plan, decay) / top)
+            longest = tracker.step(plan, decay) / top
         limit.missed += not guided or tracker.has_lost(plan)
 
-        if norm > _MOST_UNITS * self.unit:
-            self.unit = norm
+        if whole > _MOST_UNITS * self.unit:
+            self.unit = whole
+        size = min(largest, longest)
         rate = limit.weigh(size * top)
         move = Update(batch.direction, size, self.unit, limit.scale, rate, limit.estimate)
-        found = [
-            advance(parameters, batch.state, group, move) * share
-            for (group, parameters), share in zip(batch.moving, shares, strict=True)
-        ]
-        self.sums = found[0] if len(found) == 1 else gathered(found).sum(dim=0)
+        law = sliced.Allowance(clock, longest, decay, self.bold)
+        if limit.estimate and self._has_new_slices(batch):
+            slope, weight_size = _first_sums(batch, residuals, shares)
+            gap = 0.0 if loss is None else loss - batch.floor
+            first = adagrad.first_distance(weight_size, slope * slope_factor, gap, clock)
+            law = law._replace(first=first)
+        steps = self._move(batch, residuals, shares, move, law)
         self.slope_factor = slope_factor
-        steps = [largest * group["lr"] for group in batch.groups]
-        return Advance(math.nan if loss is None else loss, norm, steps)
+        return Advance(objective, norm, steps)
 
     def judge(self, step: Advance, constraints: Controller, clock: Clock) -> tuple[float, bool]:
         """Return V, with the constraints' part, and whether the loss keeps up with the plan."""
@@ -105,6 +123,43 @@ class Descent:
     def rms(self, state: dict[str, Any], group: Group) -> Tensor:
         """Return √v, by which a step divides the gradient of the parameter with this state."""
         return state["exp_avg_sq"].sqrt() * state["unit"]
+
+    def _move(
+        self,
+        batch: Batch,
+        residuals: dict[Tensor, Tensor],
+        shares: list[float],
+        move: Update,
+        law: sliced.Allowance,
+    ) -> list[float]:
+        """Step every group, keep the sums, and return each group's limit."""
+        found, largest = [], self.limit.scale * law.decay
+        steps = {id(group): largest * group["lr"] for group in batch.groups}
+        for (group, parameters), share in zip(batch.moving, shares, strict=True):
+            if not self._is_sliced(group, parameters):
+                found.append(advance(parameters, batch.state, group, move) * share)
+                continue
+            each = [
+                sliced.advance(p, residuals[p], batch.state[p], group, move, law)
+                for p in parameters
+            ]
+            found += [sums * share for sums, _ in each]
+            if batch.seen.constraints:  # Nothing else is worth reading the device for.
+                steps[id(group)] = float(gathered([limit for _, limit in each]).mean())
+        self.sums = found[0] if len(found) == 1 else gathered(found).sum(dim=0)
+        return list(steps.values())
+
+    def _has_new_slices(self, batch: Batch) -> bool:
+        found = (p for group, own in batch.moving if self._is_sliced(group, own) for p in own)
+        return any("adagrad" not in batch.state.get(p, ()) for p in found)
+
+    def _is_sliced(self, group: Group, parameters: list[Tensor]) -> bool:
+        """Return whether a group has a set, or needs steps of its own as those in a set have."""
+        if group["set"] is not None or not self.bold:
+            return group["set"] is not None
+        is_negated = self.tracker.gap is None and self.tracker.release is not None
+        is_real = not any(p.is_complex() for p in parameters)
+        return is_real and (is_negated or group["bounds"] is not None)
 
     def _start(self, slope: float, weight_size: float, clock: Clock, hurry: bool) -> None:
         """Start the slopes and the limit anew. V and the clock go on."""
@@ -124,7 +179,9 @@ def parameter_state(group: Group, estimate: bool) -> dict[str, Any]:
     squares = Annotated[Tensor, shaped("parameter", signed=False)]
     numbers = {"moved": bool, "unit": Positive, "weights": tuple[Size, Size]}
     adam = {"exp_avg": alike, "exp_avg_sq": squares, "residue": Annotated[alike, OPTIONAL]}
-    return {**numbers, **adam, **({"start": alike, "pull": alike} if estimate else {})}
+    own = Annotated[dict, record(**adagrad.STATE), OPTIONAL]
+    limit = {"start": alike, "pull": alike, "adagrad": own}
+    return {**numbers, **adam, **(limit if estimate else {})}
 
 
 def _has_grown(batch: Batch) -> bool:
@@ -135,26 +192,32 @@ def _has_grown(batch: Batch) -> bool:
     return new > 0 and new > _NEWCOMERS * sum(p.numel() for p in state if state[p].get("moved"))
 
 
-def _read(batch: Batch, sums: list[Tensor]) -> tuple[float, float | None, float, list[float]]:
-    """Return the gradient's norm, the loss, the slope factor and ``sums``, alike on all ranks."""
+def _read(
+    batch: Batch, residuals: list[Tensor], sums: Tensor
+) -> tuple[float, float, float | None, float, list[float]]:
+    """Return the residual's and the gradient's norm, the loss, the slope factor and ``sums``.
+
+    They are alike on all ranks.
+    """
     grads: list[Any] = [p.grad for _, parameters in batch.moving for p in parameters]
-    norm, loss = total_norm(grads), batch.seen.losses.get(None)
+    whole, loss = total_norm(grads), batch.seen.losses.get(None)
+    norm = total_norm(residuals) if batch.on_sets else whole
     if loss is not None and batch.seen.constraints:
         loss = loss + nan_unless_finite(batch.seen.constraints.values())
-    numbers = [norm, *(norm if x is None else x for x in (loss, batch.slope_factor)), *sums]
-    measured, value, factor, *rest = reductions.average([gathered(numbers)])[0].tolist()
+    known = (whole if x is None else x for x in (loss, batch.slope_factor))
+    numbers = reductions.average([gathered([norm, whole, *known, *sums.unbind()])])[0].tolist()
+    free, full, value, factor, *rest = numbers
     factor = factor if batch.slope_factor is not None and 0 < factor < math.inf else 1.0
-    return confirmed_norm(grads, measured), None if loss is None else value, factor, rest
+    full = confirmed_norm(grads, full)
+    free = confirmed_norm(residuals, free) if batch.on_sets else full
+    return free, full, None if loss is None else value, factor, rest
 
 
-def _first_sums(batch: Batch, shares: list[float]) -> list[Tensor]:
-    """Return the first slope, which is |g|₁ since P = 1/|g|, and the weights' mean magnitude."""
-
-    def total(tensor: Any) -> Tensor:
-        magnitudes = tensor.abs()
-        return magnitudes.sum(dtype=torch.promote_types(magnitudes.dtype, torch.float32))
-
+def _first_sums(batch: Batch, residuals: dict[Tensor, Tensor], shares: list[float]) -> Tensor:
+    """Return the first slope, which is |S|₁ since P = 1/|g|, and the weights' mean magnitude."""
     owned = [(p, s) for (_, found), s in zip(batch.moving, shares, strict=True) for p in found]
-    slope = gathered([total(p.grad) * share for p, share in owned]).sum()
-    weight = gathered([total(p) for p, _ in owned]).sum()
-    return [slope, weight / sum(p.numel() for p, _ in owned)]
+    slope = gathered([adagrad.total([residuals[p]]) * share for p, share in owned]).sum()
+    # The weights of a simplex set their own step, and their size says nothing about the others'.
+    sized = [own for own in batch.moving if not isinstance(own[0]["set"], Simplex)] or batch.moving
+    weights = [p for _, parameters in sized for p in parameters]
+    return gathered([slope, adagrad.total(weights) / sum(p.numel() for p in weights)])

@@ -85,19 +85,23 @@ def advance(moving: list[Tensor], states: dict[Tensor, Any], group: Group, move:
     """Step some parameters of one group. Return their ``Sums``, in units of ``move.unit``."""
     alike: dict[tuple[Any, ...], list[_Piece]] = defaultdict(list)
     for p in moving:
-        state = states[p]
-        if not state:
-            state.update(_new_state(p, move.unit, move.estimate))
-        _change_unit(state, move.unit)
-        state["moved"] |= bool(group["lr"] > 0)
-        rates = _rates(state, group["betas"], move.weight)
-        alike[p.device, p.dtype, rates] += _pieces(p, state, move.direction.entrywise)
+        rates = prepare(p, states[p], group, move)
+        alike[p.device, p.dtype, rates] += _pieces(p, states[p], move.direction.entrywise)
     sums = [
         _advance(batch, rates, group, move)
         for (device, _, rates), pieces in alike.items()
         for batch in _batches(pieces, _entries(device))
     ]
     return gathered(sums).sum(dim=0)
+
+
+def prepare(p: Tensor, state: dict[str, Any], group: Group, move: Update) -> tuple[float, float]:
+    """Make a parameter's state ready for a step. Return the gradient's share of m and of v."""
+    if not state:
+        state.update(_new_state(p, move.unit, move.estimate))
+    _change_unit(state, move.unit)
+    state["moved"] |= bool(group["lr"] > 0)
+    return _rates(state, group["betas"], move.weight)
 
 
 def _advance(batch: list[_Piece], rates: tuple[float, ...], group: Group, move: Update) -> Tensor:

@@ -1,47 +1,156 @@
-"""The step of a group that has a "set": projected gradient, with one AdaGrad step per slice."""
+"""A game's step in the groups that have a "set": optimistic, projected, and damped by an anchor.
 
-from typing import Annotated, Any
+    x ← project(x − pace·w·(g + Δg) − pull·(x − x̄))
+
+``adagrad`` gives w, and the projection is in its metric. Δg damps fast rotation, and the pull
+towards the running average x̄ damps slow rotation. A lone player has none, and takes neither.
+"""
+
+import math
+from typing import Annotated, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_olf.optim.groups import Group
+from torch_olf.optim.minibatch import adagrad
 from torch_olf.optim.minibatch.batch import Batch
+from torch_olf.optim.minibatch.slices import Slices, largest
 from torch_olf.optim.reductions import gathered
-from torch_olf.optim.schema import shaped
+from torch_olf.optim.schema import OPTIONAL, shaped
+
+#: The share of its own size by which a steady gradient moves a weight on a simplex.
+SIMPLEX_STEP = 0.5
+#: The anchor averages over the last 1/ANCHOR of the run so far, and over at least ten steps.
+ANCHOR, FASTEST_FOLLOW = 4.0, 0.1
+#: A leader's share of its step. Its follower must answer before it has moved on.
+LEADER = 0.5
+
+
+class _Role(NamedTuple):
+    """How one group plays."""
+
+    #: Its share of a full step, before its "lr".
+    pace: float
+    #: Whether another player moves its gradient.
+    rotates: bool
+    #: Whether it is pulled to its anchor.
+    anchored: bool
 
 
 def parameter_state(group: Group) -> dict[str, Any]:
     """Return what the state of one parameter holds."""
-    return {"squares": Annotated[Tensor, shaped("parameter", signed=False)]}
+    optional = Annotated[Tensor, shaped("parameter"), OPTIONAL]
+    return {**adagrad.STATE, "anchor": optional, "rounding": optional}
 
 
 def measure(batch: Batch) -> Tensor:
     """Return the sets' parts of |S|² and of |ΔS|² since the last step. Nothing changes."""
-    found = [
-        p.grad.double().square().sum()
-        for _, own in batch.on_sets
-        for p in own
-        if p.grad is not None
-    ]
-    total = gathered(found).sum()
-    return torch.stack([total, torch.zeros_like(total)])
+    found = [_squares(group, p, batch.state.get(p)) for group, own in batch.on_sets for p in own]
+    return gathered(found).sum(0)
 
 
 def move(batch: Batch, pace: float, estimate: bool) -> dict[int, float]:
-    """Take the share ``pace`` of a full step. Return the steps in Adam's units, by group index."""
+    """Take the share ``pace`` of a full step. Return the steps in Adam's units, by group index.
+
+    Only constraints use those, so without any the device is not read for them.
+    """
+    if not batch.on_sets:
+        return {}
+    groups, lengths = batch.groups, {}
+    rotates = len({(group["player"], group["maximize"]) for group in groups}) > 1
+    has_follower = rotates and estimate and any(group["follows"] for group in groups)
+    # The pull slows a player. One anchor damps a cycle, and a group with no set has its own.
+    anchored = rotates and all(group["set"] is not None for group in groups)
     for group, parameters in batch.on_sets:
-        region, sign = group["set"], 1 if group["maximize"] else -1
-        for p in parameters:
-            g, state = region.rows(p.grad), batch.state[p]
-            squares = region.rows(state["squares"]) if state else torch.zeros_like(g)
-            squares = squares + g.square().sum(1, keepdim=True)
-            state["squares"] = region.shaped(squares, p)
-            step = (region.sizes(p) * g * squares.rsqrt()).nan_to_num_(0.0)
-            p.add_(region.shaped(step, p), alpha=sign * pace * group["lr"])
-    return {}
+        role = _Role(pace, rotates, anchored)
+        if has_follower:
+            # As the pace falls, the follower becomes ever faster than the leader.
+            role = _Role(math.sqrt(pace) if group["follows"] else LEADER * pace, rotates, False)
+        _start(batch, group, parameters)
+        found = [_move(batch, group, p, role, estimate) for p in parameters]
+        lengths[id(group)] = gathered(found).mean()
+    if not batch.seen.constraints:
+        return {}
+    taken = dict(zip(lengths, gathered(list(lengths.values())).tolist(), strict=True))
+    return {i: taken[id(group)] for i, group in enumerate(groups) if id(group) in taken}
 
 
 def rms(state: dict[str, Any], group: Group) -> Tensor:
     """Return what a step divides the gradient of the parameter with this state by."""
-    return state["squares"].sqrt()
+    squares = torch.addcmul(state["variation"], state["gradient"], state["gradient"])
+    return squares.div_(state["steps"]).sqrt_().mul_(state["peak"])
+
+
+def _point(own: Slices, group: Group, p: Tensor, state: Any) -> tuple[Tensor, Tensor]:
+    """Return the parameter with what rounding took from it, and the gradient to descend."""
+    assert p.grad is not None
+    x, g = own.wide(p), own.wide(p.grad)
+    x = x + state["rounding"] if state and "rounding" in state else x
+    return x, own.felt(x, -g if group["maximize"] else g)
+
+
+def _squares(group: Group, p: Tensor, state: Any) -> Tensor:
+    own = Slices(group, p)
+    x, g = _point(own, group, p, state)
+    unit = largest(g)
+    g = g / unit
+    S, change = own.residual(x, g), torch.zeros_like(own.size)
+    if state:
+        # ΔS is Δg along the face that x is on: in the entries that move, and not along the normal.
+        moves = torch.ne(S, 0, out=torch.empty_like(S))
+        along = torch.addcmul(g, state["gradient"], state["peak"] / unit, value=-1)
+        along, normal = along.nan_to_num_(0.0, 0.0, 0.0).mul_(moves), g.sub_(S).mul_(moves)
+        across = (own.dot(along, normal).square() / own.dot(normal, normal)).nan_to_num_(0.0, 0.0)
+        change = (own.dot(along, along) - across).nan_to_num_(0.0, 0.0).clamp_min_(0)
+    # A gradient that is not finite makes the unit so, whatever the projection made of it.
+    return torch.stack([own.dot(S, S).sum(), change.sum()]).double() * unit.double().square()
+
+
+def _start(batch: Batch, group: Group, parameters: list[Tensor]) -> None:
+    """Give a state to the parameters that have none."""
+    if not (new := [p for p in parameters if not batch.state.get(p)]):
+        return
+    size = adagrad.total(parameters) / sum(p.numel() for p in parameters)
+    slope = adagrad.total([p.grad for p in parameters if p.grad is not None])
+    loss = float(batch.seen.losses.get(group["player"], 0.0))
+    first = adagrad.first_distance(size, slope, loss, batch.clock)
+    for p in new:
+        own = Slices(group, p)
+        x, g = _point(own, group, p, None)
+        # A gradient from far outside says nothing of the set, and would stay in the variation.
+        x, g = own.project(x), g * ~own.is_far(x)
+        batch.state[p] = adagrad.start(own, x, g, first, batch.clock)
+
+
+def _move(batch: Batch, group: Group, p: Tensor, role: _Role, estimate: bool) -> Tensor:
+    """Step one parameter, and return the length of the step in Adam's units."""
+    own, state = Slices(group, p), batch.state[p]
+    if state["steps"]:
+        x, g = _point(own, group, p, state)
+    else:
+        x, g = state["origin"], state["gradient"] * state["peak"]
+    g, before = adagrad.learn(state, g)
+    steps, rate = state["steps"], role.pace * group["lr"]
+    if estimate:
+        D = adagrad.distance(own, state, x)
+        w = adagrad.preconditioner(own, state, before, batch.clock, rotates=role.rotates).mul_(D)
+        rate *= SIMPLEX_STEP if own.is_simplex else 1.0
+        length = D.mean() * (rate / math.sqrt(steps))
+    else:
+        # The group's "lr" is in Adam's units, so this is the gradient's own root mean square.
+        w = adagrad.inverse_root(own, state["variation"].addcmul_(g, g) / steps)
+        length = x.new_full((), rate)
+    y = torch.addcmul(x, w, before.lerp_(g, 2.0) if role.rotates else g, value=-rate)
+    if group["weight_decay"]:
+        y.addcmul_(x, length, value=-group["weight_decay"])
+    if role.anchored:
+        if "anchor" not in state:
+            state["anchor"] = x.clone()
+        follow = role.pace * min(ANCHOR / steps, FASTEST_FOLLOW)
+        y.sub_(x - state["anchor"].lerp_(x, follow), alpha=follow if rate else 0.0)
+    y = own.project_in(w, y)
+    p.copy_(y)
+    if p.dtype != y.dtype:
+        state["rounding"] = y.sub_(p)
+    return length

@@ -1,0 +1,161 @@
+"""The geometry of a step in a set: a parameter's slices, their residual, and their projection."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_olf.optim.groups import Group, box
+from torch_olf.problems import knapsack
+from torch_olf.problems.sets import Ball, ConvexSet, Simplex
+
+#: The residual is measured by a trial step of this share of the set's size. So a point that noise
+#: keeps just off the boundary counts as on it.
+TRIAL = 0.01
+#: Newton's steps on a sphere's multiplier. Only a CPU is asked whether fewer have been enough.
+_SPHERE_STEPS = 16
+#: A norm is right within this many roundings.
+_ROUNDINGS = 4.0
+#: A parameter with no set counts as in cubes of this size, one for each of its rows.
+_EVERYWHERE = torch.finfo(torch.float32).max
+
+
+class Slices:
+    """One parameter in its group's set and bounds.
+
+    A tensor here has the parameter's shape. One with a number per slice broadcasts to that.
+    """
+
+    def __init__(self, group: Group, p: Tensor) -> None:
+        self.region: ConvexSet = group["set"] or Ball(
+            _EVERYWHERE, p=math.inf, dim=range(1, p.ndim) or None
+        )
+        self.is_simplex = isinstance(self.region, Simplex)
+        #: The norm that is limited, which for a simplex is that of the sum.
+        self.norm = self.region.p if isinstance(self.region, Ball) else 1
+        self._sizes, spanned = self.region.sizes(p), self.region.dim
+        self._dims = [d % p.ndim for d in (range(p.ndim) if spanned is None else spanned)]
+        self._box, self._shape = box(group, p), p.shape
+        self.size = self.region.spread(p)
+        self.count = p.numel() // len(self._sizes)
+
+    def wide(self, tensor: Tensor) -> Tensor:
+        """Return the tensor in at least single precision."""
+        return tensor.to(self.size.dtype)
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        """Return each slice's inner product."""
+        if len(self._sizes) == 1:
+            return torch.dot(a.ravel(), b.ravel()).view(self.size.shape)
+        return self.sum(a * b)
+
+    def sum(self, a: Tensor) -> Tensor:
+        return a.sum(self._dims, keepdim=True) if self._dims else a.clone()
+
+    def rms(self, a: Tensor) -> Tensor:
+        return self.dot(a, a).div_(self.count).sqrt_()
+
+    def extent(self) -> Tensor:
+        """Return how far the set reaches from its centre, as a root mean square over entries."""
+        extent = self.size if self.norm == math.inf else self.size / math.sqrt(self.count)
+        if self._box is None:
+            return extent
+        half = self.wide(self._box[1] / 2 - self._box[0] / 2)
+        return extent.minimum(self.rms(half.expand(self._shape)) if half.ndim else half)
+
+    def is_far(self, x: Tensor) -> Tensor:
+        """Return which slices are further from the set than its extent."""
+        return ~(self.rms(x - self.project(x)) <= self.extent())
+
+    def felt(self, x: Tensor, g: Tensor) -> Tensor:
+        """Return ``g`` without what no move can feel: on a simplex, a constant in each slice."""
+        if not self.is_simplex:
+            return g
+        return g - (self.dot(x, g) / self.sum(x)).nan_to_num_(0.0, 0.0, 0.0)
+
+    def residual(self, x: Tensor, g: Tensor) -> Tensor:
+        """Return the part of ``g`` that the set lets a descent follow. It is 0 only at a solution.
+
+        It is the gradient mapping (x − project(x − τg))/τ, and so ``g`` itself well inside the set.
+        """
+        unit = largest(g)
+        g = g / unit
+        length = self.rms(g)
+        scale = self.rms(x) if self.is_simplex else self.extent()
+        # In a very wide set the trial is kept short enough for its square.
+        step = (TRIAL * scale / length).nan_to_num_(1.0).clamp_(tiny(x), tiny(x) ** -0.25)
+        moved = self.project(torch.addcmul(x, g, step, value=-1))
+        residual = torch.sub(x, moved, out=moved)
+        # From outside the set, the way back would count as more than the whole gradient.
+        step = step.maximum((self.rms(residual) / length).nan_to_num_(0.0, math.inf))
+        return residual.div_(step).mul_(unit)
+
+    def project(self, y: Tensor) -> Tensor:
+        """Return the point of the set that is nearest to ``y``."""
+        return self.region.project(y, self._box)
+
+    def project_in(self, w: Tensor, y: Tensor) -> Tensor:
+        """Return the point x of the set that minimises Σ (x − y)²/w.
+
+        After the step y = x − w·g, only this projection leaves exactly the solutions in place.
+        """
+        if self.norm == math.inf:
+            return self.project(y)
+        region, size, a = self.region, self._sizes, self.region.rows(y)
+        w = region.rows(w, y)
+        sides = self._box or (size.new_full((), -math.inf), size.new_full((), math.inf))
+        lower, upper = (self.wide(region.rows(side, y) if side.ndim else side) for side in sides)
+        if self.is_simplex:
+            low = lower.clamp_min(0)
+            return region.shaped(
+                knapsack.fill(a, w, low, upper.minimum(size).maximum(low), size), y
+            )
+        # The answer lies between the box's point that is nearest to 0, and that nearest to y.
+        far = a if self._box is None else a.maximum(lower).minimum(upper)
+        low, high = lower.clamp_min(0).minimum(upper).abs(), far.abs().mul_(size > 0)
+        if self.norm == 1:
+            found = knapsack.fill(a.abs(), w, low, high, size.minimum(high.sum(1, keepdim=True)))
+        else:
+            found = _shrunk(a.abs(), w, low, high, size)
+        return region.shaped(found.copysign_(far), y)
+
+
+def _shrunk(a: Tensor, w: Tensor, low: Tensor, high: Tensor, radius: Tensor) -> Tensor:
+    """Return clamp(a/(1 + λw), low, high) with the least λ ≥ 0 that puts each row in its ball.
+
+    As in a trust region, 1/norm is nearly linear in λ, so Newton's method is applied to that.
+    """
+    x, free, rates = high, a, w
+    norm = x.square().sum(1, keepdim=True).sqrt_()
+    multiplier = left = torch.zeros_like(radius)
+    right = torch.full_like(radius, math.inf)
+    outside, tolerance = norm > radius, _ROUNDINGS * torch.finfo(a.dtype).eps * radius
+    for _ in range(_SPHERE_STEPS):
+        unmet = outside & ((norm - radius).abs() > tolerance)
+        if a.device.type == "cpu" and not unmet.any():
+            break
+        beyond, excess = norm > radius, norm / radius - 1
+        left, right = multiplier.where(beyond, left), right.where(beyond, multiplier)
+        slopes = (x / norm).square_().mul_(rates)
+        whole = slopes.sum(1, keepdim=True)
+        unheld = slopes.mul_(torch.eq(x, free, out=torch.empty_like(x))).sum(1, keepdim=True)
+        newton = multiplier + excess / unheld
+        # Where bounds defeat that step, bisect; with no bracket yet, go boldly as if none held.
+        fallback = ((left + right) / 2).where(right < math.inf, 4 * multiplier + excess / whole)
+        found = newton.where((left < newton) & (newton < right), fallback)
+        multiplier = found.where(unmet & found.isfinite(), multiplier)
+        shares = (w * multiplier).add_(1).reciprocal_()
+        free, rates = a * shares, shares.mul_(w)
+        x = free.minimum(high).maximum(low)
+        norm = x.square().sum(1, keepdim=True).sqrt_()
+    return x
+
+
+def largest(tensor: Tensor) -> Tensor:
+    """Return the largest magnitude, as a unit in which squares neither overflow nor vanish."""
+    least, most = torch.aminmax(tensor)
+    return most.maximum(-least).clamp_min_(tiny(tensor))
+
+
+def tiny(like: Tensor) -> float:
+    return torch.finfo(like.dtype).tiny

@@ -25,20 +25,25 @@ def train(robust):
     weights = torch.full((10,), 0.1, requires_grad=robust)
     groups = [{"params": model.parameters()}]
     if robust:
-        groups.append({"params": [weights], "maximize": True, "bounds": (0, 1)})
+        groups.append({"params": [weights], "maximize": True, "set": olf.Simplex()})
     opt = olf.optim.OLFAdam(groups, olf.PrescribedTime(T=STEPS))
     for _ in range(STEPS):
         rows = torch.multinomial(members, PER_CLASS).flatten()
         loss = weights @ class_losses(model, rows) + 0.005 * model.weight.square().sum()
         opt.zero_grad()
-        opt.observe(loss, eq={"simplex": weights.sum() - 1} if robust else None).backward()
+        opt.observe(loss).backward()
         opt.step()
     return model, weights
 
 
+worst = {}
 for name, robust in [("mean loss", False), ("group-robust", True)]:
     model, weights = train(robust)
     with torch.no_grad():
         losses = class_losses(model, torch.arange(len(X)))
+    worst[name] = losses.max()
     print(f"{name:13} worst class {losses.max():.3f}   mean {losses.mean():.3f}")
 print("the adversary's weights:", *(f"{weight:.2f}" for weight in weights.tolist()))
+
+# The worst class's loss is at least a quarter lower than under ordinary training.
+assert worst["group-robust"] < 0.75 * worst["mean loss"]

@@ -11,7 +11,9 @@ import scipy.optimize
 import torch
 
 import torch_olf as olf
+from tests.optim import set_ranks
 from tests.optim.adam_runs import Run, assert_same
+from tests.optim.test_adam_distributed import free_port
 from torch_olf.optim.minibatch.slices import Slices
 
 pytestmark = pytest.mark.filterwarnings("ignore:The loss .* is below floor")
@@ -363,3 +365,11 @@ def test_a_gradient_that_is_not_finite_skips_the_step(maximize, limits, bad):
         fit.opt.step()
     assert_same(fit.x.detach(), before)
     assert_same(fit.opt.state_dict()["state"], state)
+
+
+def test_ranks_agree_with_each_other_and_with_one_process(run_python, tmp_path):
+    launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    run_python("-m", "torch.distributed.run", *launch, "-m", "tests.optim.set_ranks")
+    first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
+    assert_same(first, second)
+    torch.testing.assert_close(first, torch.stack([set_ranks.train(game) for game in (False, True)]))

@@ -77,7 +77,7 @@ def learn(state: dict[str, Any], g: Tensor) -> tuple[Tensor, Tensor]:
     peak = state["peak"].maximum(largest(g))
     ratio = state["peak"] / peak
     state["variation"].mul_(ratio.square())
-    before = state["gradient"] * ratio
+    before = state["gradient"].mul_(ratio)
     state.update(peak=peak, gradient=g / peak, steps=state["steps"] + 1)
     return state["gradient"], before
 
@@ -97,8 +97,8 @@ def preconditioner(
     # 1/K is one minus the cosine of the gradient's turn. Noise makes K = 1, as does a first step.
     cosine = (along / (square.sqrt() * own.dot(before, before).sqrt())).nan_to_num_(0.0, 0.0, 0.0)
     least = math.exp(-GROWTH / horizon(clock)) if state["steps"] > 1 else 1.0
-    damping = g * (1 - cosine).clamp_(least, 1.0)
-    return inverse_root(own, torch.addcmul(state["variation"], damping, damping))
+    damping = torch.mul(g, (1 - cosine).clamp_(least, 1.0), out=change)
+    return inverse_root(own, torch.addcmul(state["variation"], damping, damping, out=damping))
 
 
 def distance(own: Slices, state: dict[str, Any], x: Tensor) -> Tensor:

@@ -19,8 +19,6 @@ from torch_olf.optim.minibatch.slices import Slices, largest
 from torch_olf.optim.reductions import gathered
 from torch_olf.optim.schema import OPTIONAL, shaped
 
-#: The share of its own size by which a steady gradient moves a weight on a simplex.
-SIMPLEX_STEP = 0.5
 #: The anchor averages over the last 1/ANCHOR of the run so far, and over at least ten steps.
 ANCHOR, FASTEST_FOLLOW = 4.0, 0.1
 #: A leader's share of its step. Its follower must answer before it has moved on.
@@ -119,8 +117,9 @@ def _start(batch: Batch, group: Group, parameters: list[Tensor]) -> None:
         own = Slices(group, p)
         x, g = _point(own, group, p, None)
         # A gradient from far outside says nothing of the set, and would stay in the variation.
-        x, g = own.project(x), g * ~own.is_far(x)
-        batch.state[p] = adagrad.start(own, x, g, first, batch.clock)
+        origin = own.project(x)
+        g = own.felt(origin, g) * ~own.is_far(x)
+        batch.state[p] = adagrad.start(own, origin, g, first, batch.clock)
 
 
 def _move(batch: Batch, group: Group, p: Tensor, role: _Role, estimate: bool) -> Tensor:
@@ -135,7 +134,6 @@ def _move(batch: Batch, group: Group, p: Tensor, role: _Role, estimate: bool) ->
     if estimate:
         D = adagrad.distance(own, state, x)
         w = adagrad.preconditioner(own, state, before, batch.clock, rotates=role.rotates).mul_(D)
-        rate *= SIMPLEX_STEP if own.is_simplex else 1.0
         length = D.mean() * (rate / math.sqrt(steps))
     else:
         # The group's "lr" is in Adam's units, so this is the gradient's own root mean square.

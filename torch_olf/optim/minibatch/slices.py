@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_olf.optim.groups import Group, box
 from torch_olf.problems import knapsack
-from torch_olf.problems.sets import Ball, ConvexSet, Simplex
+from torch_olf.problems.sets import Ball, Box, ConvexSet, Simplex
 
 #: The residual is measured by a trial step of this share of the set's size. So a point that noise
 #: keeps just off the boundary counts as on it.
@@ -81,7 +81,7 @@ class Slices:
         unit = largest(g)
         g = g / unit
         length = self.rms(g)
-        scale = self.rms(x) if self.is_simplex else self.extent()
+        scale = self.rms(x).maximum(self.size / self.count) if self.is_simplex else self.extent()
         # In a very wide set the trial is kept short enough for its square.
         step = (TRIAL * scale / length).nan_to_num_(1.0).clamp_(tiny(x), tiny(x) ** -0.25)
         moved = self.project(torch.addcmul(x, g, step, value=-1))
@@ -110,45 +110,46 @@ class Slices:
             return region.shaped(
                 knapsack.fill(a, w, low, upper.minimum(size).maximum(low), size), y
             )
+        if self.norm == 2:
+            return region.shaped(_shrunk(a, w, size, self._box and (lower, upper)), y)
         # The answer lies between the box's point that is nearest to 0, and that nearest to y.
         far = a if self._box is None else a.maximum(lower).minimum(upper)
         low, high = lower.clamp_min(0).minimum(upper).abs(), far.abs().mul_(size > 0)
-        if self.norm == 1:
-            found = knapsack.fill(a.abs(), w, low, high, size.minimum(high.sum(1, keepdim=True)))
-        else:
-            found = _shrunk(a.abs(), w, low, high, size)
+        found = knapsack.fill(a.abs(), w, low, high, size.minimum(high.sum(1, keepdim=True)))
         return region.shaped(found.copysign_(far), y)
 
 
-def _shrunk(a: Tensor, w: Tensor, low: Tensor, high: Tensor, radius: Tensor) -> Tensor:
-    """Return clamp(a/(1 + λw), low, high) with the least λ ≥ 0 that puts each row in its ball.
+def _shrunk(y: Tensor, w: Tensor, radius: Tensor, sides: Box | None) -> Tensor:
+    """Return clamp(y/(1 + λw), *sides) with the least λ ≥ 0 that puts each row in its ball.
 
     As in a trust region, 1/norm is nearly linear in λ, so Newton's method is applied to that.
     """
-    x, free, rates = high, a, w
-    norm = x.square().sum(1, keepdim=True).sqrt_()
+    free, divisor, squares = y.clone(), torch.ones_like(y), torch.empty_like(y)
+    x = free if sides is None else y.maximum(sides[0]).minimum(sides[1])
+    norm = torch.mul(x, x, out=squares).sum(1, keepdim=True).sqrt_()
     multiplier = left = torch.zeros_like(radius)
     right = torch.full_like(radius, math.inf)
-    outside, tolerance = norm > radius, _ROUNDINGS * torch.finfo(a.dtype).eps * radius
+    outside, tolerance = norm > radius, _ROUNDINGS * torch.finfo(y.dtype).eps * radius
     for _ in range(_SPHERE_STEPS):
-        unmet = outside & ((norm - radius).abs() > tolerance)
-        if a.device.type == "cpu" and not unmet.any():
+        unmet = outside & (radius > 0) & ((norm - radius).abs() > tolerance)
+        if y.device.type == "cpu" and not unmet.any():
             break
-        beyond, excess = norm > radius, norm / radius - 1
+        beyond, excess = norm > radius, (norm / radius - 1) * norm.square()
         left, right = multiplier.where(beyond, left), right.where(beyond, multiplier)
-        slopes = (x / norm).square_().mul_(rates)
-        whole = slopes.sum(1, keepdim=True)
-        unheld = slopes.mul_(torch.eq(x, free, out=torch.empty_like(x))).sum(1, keepdim=True)
-        newton = multiplier + excess / unheld
-        # Where bounds defeat that step, bisect; with no bracket yet, go boldly as if none held.
-        fallback = ((left + right) / 2).where(right < math.inf, 4 * multiplier + excess / whole)
-        found = newton.where((left < newton) & (newton < right), fallback)
+        step = excess / squares.mul_(w).div_(divisor).sum(1, keepdim=True)
+        found = multiplier + step
+        if sides is not None:
+            unheld = squares.mul_(torch.eq(x, free, out=divisor)).sum(1, keepdim=True)
+            newton = multiplier + excess / unheld
+            # Where bounds defeat that step, bisect; with no bracket yet, go boldly.
+            fallback = ((left + right) / 2).where(right < math.inf, 4 * multiplier + step)
+            found = newton.where((left < newton) & (newton < right), fallback)
         multiplier = found.where(unmet & found.isfinite(), multiplier)
-        shares = (w * multiplier).add_(1).reciprocal_()
-        free, rates = a * shares, shares.mul_(w)
-        x = free.minimum(high).maximum(low)
-        norm = x.square().sum(1, keepdim=True).sqrt_()
-    return x
+        torch.div(y, torch.mul(w, multiplier, out=divisor).add_(1), out=free)
+        if sides is not None:
+            torch.minimum(torch.maximum(free, sides[0], out=x), sides[1], out=x)
+        norm = torch.mul(x, x, out=squares).sum(1, keepdim=True).sqrt_()
+    return x.mul_(radius > 0)
 
 
 def largest(tensor: Tensor) -> Tensor:

@@ -241,10 +241,11 @@ def test_weights_against_a_model_find_the_smallest_enclosing_circle():
 
 
 @pytest.mark.parametrize(("noise", "error"), [(0.0, 0.01), (0.3, 0.2)])
-def test_a_follower_finds_a_minimax_that_is_no_nash_point(noise, error):
+@pytest.mark.parametrize("leader", [{"set": olf.Ball(1.0)}, {"bounds": (-1, 1)}])
+def test_a_follower_finds_a_minimax_that_is_no_nash_point(leader, noise, error):
     x, y = torch.tensor(0.5, requires_grad=True), torch.tensor(0.3, requires_grad=True)
     groups = [
-        {"params": [x], "set": olf.Ball(1.0)},
+        {"params": [x], **leader},
         {"params": [y], "set": olf.Ball(10.0), "maximize": True, "follows": True},
     ]
 
@@ -372,4 +373,6 @@ def test_ranks_agree_with_each_other_and_with_one_process(run_python, tmp_path):
     run_python("-m", "torch.distributed.run", *launch, "-m", "tests.optim.set_ranks")
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
     assert_same(first, second)
-    torch.testing.assert_close(first, torch.stack([set_ranks.train(game) for game in (False, True)]))
+    torch.testing.assert_close(
+        first, torch.stack([set_ranks.train(game) for game in (False, True)])
+    )

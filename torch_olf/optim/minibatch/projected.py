@@ -21,8 +21,12 @@ from torch_olf.optim.schema import OPTIONAL, shaped
 
 #: The anchor averages over the last 1/ANCHOR of the run so far, and over at least ten steps.
 ANCHOR, FASTEST_FOLLOW = 4.0, 0.1
-#: A leader's share of its step. Its follower must answer before it has moved on.
-LEADER = 0.5
+#: A leader's share of its step, so that its follower answers before it has moved on. A follower
+#: with no set answers more slowly, since its step does not grow to suit a smooth gradient.
+LEADER, CAUTIOUS_LEADER = 0.5, 0.2
+#: A leader with no set keeps the length of its step. So must its follower in a ball, whose variation
+#: then spans about 50 steps. On a simplex the step is long enough, and this would only add noise.
+FORGETTING = 0.02
 
 
 class _Role(NamedTuple):
@@ -34,6 +38,8 @@ class _Role(NamedTuple):
     rotates: bool
     #: Whether it is pulled to its anchor.
     anchored: bool
+    #: Whether it follows a leader that has no set.
+    chases: bool = False
 
 
 def parameter_state(group: Group) -> dict[str, Any]:
@@ -57,14 +63,17 @@ def move(batch: Batch, pace: float, estimate: bool) -> dict[int, float]:
         return {}
     groups, lengths = batch.groups, {}
     rotates = len({(group["player"], group["maximize"]) for group in groups}) > 1
-    has_follower = rotates and estimate and any(group["follows"] for group in groups)
+    followers = [group for group in groups if group["follows"]] if rotates and estimate else []
+    leader = CAUTIOUS_LEADER if any(group["set"] is None for group in followers) else LEADER
     # The pull slows a player. One anchor damps a cycle, and a group with no set has its own.
-    anchored = rotates and all(group["set"] is not None for group in groups)
+    all_in_sets = all(group["set"] is not None for group in groups)
     for group, parameters in batch.on_sets:
-        role = _Role(pace, rotates, anchored)
-        if has_follower:
-            # As the pace falls, the follower becomes ever faster than the leader.
-            role = _Role(math.sqrt(pace) if group["follows"] else LEADER * pace, rotates, False)
+        if not followers:
+            role = _Role(pace, rotates, anchored=rotates and all_in_sets)
+        elif group["follows"]:
+            role = _Role(pace, rotates, anchored=False, chases=not all_in_sets)
+        else:
+            role = _Role(leader * pace, rotates, anchored=False)
         _start(batch, group, parameters)
         found = [_move(batch, group, p, role, estimate) for p in parameters]
         lengths[id(group)] = gathered(found).mean()
@@ -132,6 +141,8 @@ def _move(batch: Batch, group: Group, p: Tensor, role: _Role, estimate: bool) ->
     g, before = adagrad.learn(state, g)
     steps, rate = state["steps"], role.pace * group["lr"]
     if estimate:
+        if role.chases and not own.is_simplex:
+            state["variation"].mul_(1 - FORGETTING)
         D = adagrad.distance(own, state, x)
         w = adagrad.preconditioner(own, state, before, batch.clock, rotates=role.rotates).mul_(D)
         length = D.mean() * (rate / math.sqrt(steps))

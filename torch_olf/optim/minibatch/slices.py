@@ -81,7 +81,8 @@ class Slices:
         unit = largest(g)
         g = g / unit
         length = self.rms(g)
-        scale = self.rms(x).maximum(self.size / self.count) if self.is_simplex else self.extent()
+        # Where the 1-norm is limited, a typical point is far smaller than the corners.
+        scale = self.rms(x).maximum(self.size / self.count) if self.norm == 1 else self.extent()
         # In a very wide set the trial is kept short enough for its square.
         step = (TRIAL * scale / length).nan_to_num_(1.0).clamp_(tiny(x), tiny(x) ** -0.25)
         moved = self.project(torch.addcmul(x, g, step, value=-1))

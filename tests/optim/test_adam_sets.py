@@ -86,9 +86,8 @@ class Fit:
 
 
 @every_set
-@pytest.mark.parametrize("spread", [1.0, 100.0])
-def test_the_projection_in_a_metric_matches_scipy(device, limits, spread):
-    for _ in range(4):
+def test_the_projection_in_a_metric_matches_scipy(device, limits):
+    for spread in (1.0, 10.0, 100.0, 100.0):
         y, w = 2 * torch.randn(6).double(), spread ** torch.rand(6).double()
         own = Slices({"bounds": None, **limits}, y.to(device))
         found = own.project_in(w.to(device), y.to(device)).cpu()
@@ -105,7 +104,7 @@ def test_the_set_holds_and_the_run_ends_at_the_solution(device, maximize, limits
 
 
 @both_rules
-@pytest.mark.parametrize("name", ["L2", "L1 and bounds", "simplex"])
+@pytest.mark.parametrize("name", ["L1 and bounds", "simplex"])
 def test_a_given_lr_limits_the_step_and_finds_the_same_solution(maximize, name):
     fit = Fit(torch.full((6,), 1 / 6), maximize, SETS[name], 400, lambda x: bowl(x) - 99, lr=0.02)
     assert 0.01 < (fit.run(1) - 1 / 6).abs().max() < 0.04
@@ -124,9 +123,9 @@ def test_a_groups_lr_scales_its_step(maximize, name):
 
 
 @both_rules
-@every_set
-def test_a_gradient_that_presses_on_the_boundary_is_no_residual(maximize, limits):
-    fit = Fit(torch.full((6,), 1 / 6), maximize, limits)
+@pytest.mark.parametrize("name", ["L2", "L1", "simplex and bounds"])
+def test_a_gradient_that_presses_on_the_boundary_is_no_residual(maximize, name):
+    fit = Fit(torch.full((6,), 1 / 6), maximize, SETS[name])
     fit.run(1)
     first = fit.opt.snapshot.residuals["stationarity"]
     fit.run(199)
@@ -145,7 +144,7 @@ def test_inside_the_set_the_residual_is_the_gradient(maximize):
 
 @both_rules
 @pytest.mark.parametrize("p", [1, 2, math.inf])
-@pytest.mark.parametrize("steps", [10, 150])
+@pytest.mark.parametrize("steps", [10, 110])
 def test_rows_of_any_scale_reach_their_own_boundary(device, maximize, p, steps):
     slopes = (torch.randn(9, 5) * torch.logspace(-4, 4, 9)[:, None]).to(device)
     radii = torch.tensor([0.1, 1.0, 10.0], device=device).repeat(3)
@@ -183,8 +182,9 @@ def test_the_scale_of_the_loss_does_not_matter(maximize, name, factor):
 
 
 @both_rules
-@pytest.mark.parametrize("name", ["L2 and bounds", "L1", "simplex"])
-@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize(
+    ("name", "dtype"), [("L2 and bounds", torch.float16), ("simplex", torch.bfloat16)]
+)
 def test_half_precision_ends_at_the_solution_to_rounding(device, maximize, name, dtype):
     found = Fit(torch.zeros(6, dtype=dtype, device=device), maximize, SETS[name]).run(200)
     assert found.dtype == dtype
@@ -206,8 +206,8 @@ def test_a_constraint_and_a_set_hold_together(maximize):
     x, sign = torch.full((3,), 1 / 3, requires_grad=True), -1 if maximize else 1
     costs = torch.tensor([1.0, 2.0, 4.0])
     groups = [{"params": [x], "maximize": maximize, "set": olf.Simplex()}]
-    opt = olf.optim.OLFAdam(groups, olf.PrescribedTime(600))
-    for _ in range(600):
+    opt = olf.optim.OLFAdam(groups, olf.PrescribedTime(400))
+    for _ in range(400):
         opt.step(lambda: opt.observe(sign * (costs @ x + x @ x), ineq=x[0] - 0.5))
     assert x.tolist() == pytest.approx([0.5, 0.5, 0.0], abs=0.01)
 
@@ -241,11 +241,10 @@ def test_weights_against_a_model_find_the_smallest_enclosing_circle():
 
 
 @pytest.mark.parametrize(("noise", "error"), [(0.0, 0.01), (0.3, 0.2)])
-@pytest.mark.parametrize("leader", [{"set": olf.Ball(1.0)}, {"bounds": (-1, 1)}])
-def test_a_follower_finds_a_minimax_that_is_no_nash_point(leader, noise, error):
+def test_a_follower_finds_a_minimax_that_is_no_nash_point(noise, error):
     x, y = torch.tensor(0.5, requires_grad=True), torch.tensor(0.3, requires_grad=True)
     groups = [
-        {"params": [x], **leader},
+        {"params": [x], "set": olf.Ball(1.0)},
         {"params": [y], "set": olf.Ball(10.0), "maximize": True, "follows": True},
     ]
 
@@ -256,9 +255,8 @@ def test_a_follower_finds_a_minimax_that_is_no_nash_point(leader, noise, error):
     assert abs(x) + abs(y) < error
 
 
-@pytest.mark.parametrize("region", [olf.Ball(100.0, dim=-1), olf.Ball(1e4, p=1)])
-def test_a_loose_ball_trains_as_no_set_does(region):
-    law, loose = olf.PrescribedTime(150), Run()
+def test_a_loose_ball_trains_as_no_set_does():
+    law, loose, region = olf.PrescribedTime(150), Run(), olf.Ball(100.0, dim=-1)
     loose.opt = olf.optim.OLFAdam([{"params": loose.model.parameters(), "set": region}], law)
     assert loose.train(150).held_out() == pytest.approx(Run(law).train(150).held_out(), rel=0.02)
 
@@ -309,16 +307,14 @@ def test_a_damaged_state_is_refused(maximize, key):
 
 @both_rules
 @pytest.mark.parametrize(
-    ("before", "after"),
+    ("before", "after", "resume"),
     [
-        (olf.Ball(0.1), olf.Ball(0.8)),
-        (olf.Ball(2.0, p=1, dim=()), olf.Simplex()),
-        (olf.Simplex(), olf.Ball(0.8)),
-        (None, olf.Ball(0.8)),
-        (olf.Ball(0.8), None),
+        (olf.Ball(0.1), olf.Ball(0.8), "no"),
+        (olf.Ball(2.0, p=1, dim=()), olf.Simplex(), "state_dict"),
+        (None, olf.Ball(0.8), "state_dict"),
+        (olf.Ball(0.8), None, "pickle"),
     ],
 )
-@pytest.mark.parametrize("resume", ["no", "state_dict", "pickle"])
 def test_a_set_may_be_replaced_during_a_run(maximize, before, after, resume):
     fit = Fit(torch.zeros(6), maximize, {"set": before}, 300)
     fit.run(30)

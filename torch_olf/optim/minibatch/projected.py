@@ -24,8 +24,8 @@ ANCHOR, FASTEST_FOLLOW = 4.0, 0.1
 #: A leader's share of its step, so that its follower answers before it has moved on. A follower
 #: with no set answers more slowly, since its step does not grow to suit a smooth gradient.
 LEADER, CAUTIOUS_LEADER = 0.5, 0.2
-#: A leader with no set keeps the length of its step. So must its follower in a ball, whose variation
-#: then spans about 50 steps. On a simplex the step is long enough, and this would only add noise.
+#: A leader with no set keeps the length of its step. So must its follower in a ball, whose
+#: variation then spans about 50 steps. On a simplex the step is long enough as it is.
 FORGETTING = 0.02
 
 

@@ -27,6 +27,7 @@ from torch_olf.optim.stepper.merit import (
     MeritPoint,
     StationarityMerit,
 )
+from torch_olf.optim.stepper.set_merit import SetMerit
 from torch_olf.optim.stepper.state import StepperState
 from torch_olf.optim.stepper.termination import NoiseFloor, StepOutcome
 from torch_olf.optim.stepper.trust_region import TrustRegionLoop, next_level
@@ -44,7 +45,8 @@ class OLF(LawOptimizer):
     The closure must compute the same function at each call, and is called several times a step.
 
     Args:
-        params: Parameters, or groups of them with "maximize", "player" and "bounds".
+        params: Parameters, or groups of them with "maximize", "follows", "player", "bounds" and
+            "set".
         law: How fast V must fall. With ``dt=1`` its ``T`` counts steps.
         feedback: Which way to move.
         floor: The loss to aim for. V is then loss - floor, divided by its first value, which a
@@ -89,7 +91,13 @@ class OLF(LawOptimizer):
         Calling ``backward`` on the result is harmless, and not needed.
         """
         seen = observation.parse(loss, ineq, eq)
-        check_players(self.param_groups, list(seen.losses))
+        check_players(self.param_groups, list(seen.losses), may_rest=True)
+        if resting := {group["player"] for group in self.param_groups} - seen.losses.keys():
+            raise ValueError(
+                f"observe got losses for {list(seen.losses)}, and none for {sorted(resting)}. In "
+                "OLF the players cannot rest, because V needs every gradient. Pass a dict with "
+                "one loss for each, or use OLFAdam, where a player that is left out rests."
+            )
         first, *others = seen.losses.values()
         total = sum(others, first)
         if self._closure is None or not torch.is_grad_enabled():
@@ -143,7 +151,7 @@ class OLF(LawOptimizer):
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
-        check_feedback(self.feedback, constrained=group["bounds"] is not None)
+        check_feedback(self.feedback, constrained=bool(group["bounds"] or group["set"]))
 
     def _tick(
         self, closure: Closure, state: StepperState, clock: Clock
@@ -184,8 +192,7 @@ class OLF(LawOptimizer):
         self, closure: Closure, state: StepperState, clock: Clock
     ) -> tuple[Merit, MeritPoint]:
         """Make the first call, and choose V from what it observed."""
-        x, box = closure.start, closure.variables.box
-        call = closure.run(x if box is None else x.clamp(*box))
+        call = closure.run(closure.variables.project(closure.start))
         check_feedback(self.feedback, constrained=len(call.constraints) > 0)
         if not math.isfinite(sum(call.losses.values())):
             raise _NotFinite("loss")
@@ -200,7 +207,8 @@ class OLF(LawOptimizer):
             merit = AugmentedLagrangian(closure, state, call, self.floor)
         else:
             level = math.inf if clock.V0 is None else clock.plan(1)
-            merit = StationarityMerit(closure, state, call, level)
+            kind = StationarityMerit if closure.variables.sets is None else SetMerit
+            merit = kind(closure, state, call, level)
         if state.lyapunov not in (None, merit.name):
             raise ValueError(
                 f"This run's plan was made for V = {state.lyapunov}, and V is now {merit.name}. "

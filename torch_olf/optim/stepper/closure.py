@@ -48,6 +48,7 @@ class Closure:
         returned: What the first call returned, detached.
         shapes: The constraints of the first call, in their flat order.
         seen: Which of their entries were observed.
+        follows: Where one player leads, which of them bind its follower.
         custom: Whether the graph holds an ``autograd.Function``, which may be once differentiable.
         has_products: Whether autograd gives second derivatives. Once it has failed, differences do.
         work: The calls and the products so far.
@@ -61,6 +62,7 @@ class Closure:
         self.returned: Any = None
         self.shapes: dict[Key, tuple[int, ...]] = {}
         self.seen = torch.zeros(0, dtype=torch.bool, device=self.variables.device)
+        self.follows: Tensor | None = None
         self.graph: Graph | None = None
         self.has_products, self.custom, self.work = True, False, 0
         self._observed: list[Observation] = []
@@ -80,6 +82,12 @@ class Closure:
     def use_differences(self) -> None:
         """Stop recording gradients for the rest of the step."""
         self.has_products = False
+
+    def signed(self, entries: Tensor, role: Role) -> Tensor:
+        """Return one value per constraint, with the sign that it has in ``role``'s Lagrangian."""
+        if self.follows is None or role == self.variables.follower:
+            return entries
+        return torch.where(self.follows, -entries, entries)
 
     def has_graph(self, call: Call) -> bool:
         """Return whether ``call`` is the latest."""
@@ -171,7 +179,7 @@ class Closure:
         if not self._own_backward:
             total = graph.losses[role.player] if sign > 0 else -graph.losses[role.player]
             if len(graph.constraints):
-                total = total + graph.weights.dot(graph.constraints)
+                total = total + self.signed(graph.weights, role).dot(graph.constraints)
             if not total.requires_grad:
                 return [None] * len(members)
             if self.has_products or not self.custom:

@@ -1,5 +1,6 @@
 """A step's constraints: their multipliers between steps, their scales, and their residuals."""
 
+import functools
 import math
 
 import torch
@@ -9,8 +10,9 @@ from torch_olf.linear import rowwise as rw
 from torch_olf.optim import report
 from torch_olf.optim.observation import check_shapes
 from torch_olf.optim.stepper.closure import Call, Closure
-from torch_olf.optim.stepper.jacobian import generic, linearise
+from torch_olf.optim.stepper.jacobian import constraint_slopes, generic, linearise
 from torch_olf.optim.stepper.state import DualState
+from torch_olf.problems.involvement import involved, points_around
 
 #: Slopes in this range are of unit scale, and keep the paper's S. Others are divided out.
 UNIT_SCALE = (1e-3, 1e3)
@@ -36,6 +38,8 @@ class ScaledConstraints:
         self.inequalities = sum(math.prod(shapes[key]) for key in shapes if key[0] == "ineq")
         self.size, self._empty = len(call.constraints), call.constraints[:0]
         check_shapes(closure.named(call.constraints), {key: known[key].shape for key in known})
+        if closure.variables.follower is not None and self.size:
+            self._assign(call)
         bounded = closure.variables.box is not None
         if any(key not in known for key in shapes) or (bounded and not state.scale):
             self._calibrate(call)
@@ -73,7 +77,9 @@ class ScaledConstraints:
     def read(self, call: Call) -> tuple[dict[str, float], dict[str, float]]:
         """Return a snapshot's residuals and multipliers: unsmoothed, and in the user's units."""
         gradient, box = call.gradient, self._closure.variables.box
-        if box is not None:
+        if (sets := self._closure.variables.sets) is not None:
+            gradient = call.x - sets.nearest(call.x - gradient)
+        elif box is not None:
             gradient = gradient.clamp(call.x - box[1], call.x - box[0])
         named, norms = self._closure.named(call.constraints), [rw.length(gradient)]
         for key, values in named.items():
@@ -87,6 +93,19 @@ class ScaledConstraints:
     def _flat(self, pieces: list[Tensor]) -> Tensor:
         return torch.cat([self._empty, *(piece.flatten().to(self._empty) for piece in pieces)])
 
+    def _assign(self, call: Call) -> None:
+        """Find the entries that bind the follower: near and far at first, and then at each step."""
+        closure, known = self._closure, self._state.follows or {}
+        variables, named = closure.variables, closure.named(call.constraints)
+        assert variables.follower is not None
+        points = iter([call.x]) if named.keys() <= known.keys() else points_around(call.x)
+        before = self._flat([known.get(key, 0 * values) for key, values in named.items()]) > 0
+        own = variables.own(torch.ones_like(call.x), variables.follower)
+        closure.follows = involved(
+            functools.partial(constraint_slopes, closure), points, own, before
+        )
+        self._state.follows = known | closure.named(closure.follows)
+
     def _calibrate(self, call: Call) -> None:
         """Measure the objectives' curvature and each entry's slope, where they are not known."""
         closure, x, state = self._closure, call.x, self._state
@@ -98,13 +117,17 @@ class ScaledConstraints:
         reach = max(1.0, rw.largest(x))
         if not state.scale:
             size = bends.max().maximum(call.gradient.abs().max() / reach)
-            state.scale = float(_divisor(size, size, reach))
+            # In a set, S weighs a gradient against a distance, which fails if they are far apart.
+            unit = UNIT_SCALE if closure.variables.sets is None else (1.0, 1 / reach)
+            state.scale = float(_divisor(size, size, reach, unit))
         found = _divisor(slopes, slopes.maximum(call.constraints.abs() / reach), reach)
         state.scales = closure.named(found) | state.scales
 
 
-def _divisor(least: Tensor, most: Tensor, reach: float) -> Tensor:
+def _divisor(
+    least: Tensor, most: Tensor, reach: float, unit: tuple[float, float] = UNIT_SCALE
+) -> Tensor:
     """Return a power of two near a size that lies between two estimates, or 1 at unit scale."""
     # Far from the origin, a steep function may be no more than a high power.
-    size = least.where(least / reach > UNIT_SCALE[1], most.where(most < UNIT_SCALE[0], 1.0))
+    size = least.where(least / reach > unit[1], most.where(most < unit[0], 1.0))
     return size.log2().round().exp2().where((size > 0) & size.isfinite(), 1.0)

@@ -53,9 +53,10 @@ class ClosureJacobian:
             return found
         # Each role's rows belong to the Hessian of its own Lagrangian, which is symmetric.
         variables, total = self._closure.variables, torch.zeros_like(v)
-        x, w = v[: self._size], v[self._size :]
+        x, w, signed = v[: self._size], v[self._size :], self._closure.signed
         for role in variables.roles:
-            total += self._difference(torch.cat([variables.own(x, role), w]), role)
+            found = self._difference(torch.cat([variables.own(x, role), signed(w, role)]), role)
+            total += torch.cat([found[: self._size], signed(found[self._size :], role)])
             w = torch.zeros_like(w)
         return total
 
@@ -156,6 +157,22 @@ class ClosureJacobian:
         if viewpoint is not None or not (x.equal(call.x) and weights.equal(call.weights)):
             call = self._closure.evaluate(x, weights, viewpoint)
         return torch.cat([call.gradient, call.constraints])
+
+
+def constraint_slopes(closure: Closure, x: Tensor, direction: Tensor) -> Tensor:
+    """Return a vector that is not 0 where a constraint moves along ``direction`` on some rank."""
+    variables = closure.variables
+    call, slopes = closure.run(variables.project(x)), None
+    assert closure.graph is not None
+    if not closure.custom:
+        with contextlib.suppress(RuntimeError), torch.enable_grad():  # No double backward.
+            u = torch.zeros_like(call.constraints, requires_grad=True)
+            pulled = pull_back([closure.graph.constraints], variables.parameters, [u], True)
+            (slopes,) = pull_back([variables.flatten(pulled)], [u], [direction], False)
+    if slopes is None:
+        moved = variables.project(call.x + direction).where(direction != 0, call.x)
+        slopes = closure.run(moved).constraints - call.constraints
+    return reductions.average([slopes.abs().nan_to_num(0.0, 1.0)])[0]
 
 
 def linearise(closure: Closure, call: Call) -> ClosureJacobian:

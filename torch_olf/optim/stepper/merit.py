@@ -70,6 +70,7 @@ class Merit(abc.ABC):
     _multipliers: Tensor
 
     def __init__(self, closure: Closure, state: StepperState, call: Call) -> None:
+        self.sets = closure.variables.sets
         self.closure, self.state = closure, state
         self.constraints = ScaledConstraints(closure, call, state.dual)
         #: The bounds of z, or None.
@@ -83,9 +84,14 @@ class Merit(abc.ABC):
         return self._measure(call, self._multipliers)
 
     def evaluate(self, z: Tensor) -> MeritPoint:
-        """Measure the nearest state within the bounds."""
-        z = z if self.box is None else z.clamp(*self.box)
-        return self._measure(self.closure.run(z[: self.size]), z[self.size :])
+        """Measure the nearest state within the bounds and the sets."""
+        inside = z if self.box is None else z.clamp(*self.box)
+        x = inside[: self.size] if self.sets is None else self.sets.project(z[: self.size])
+        return self._measure(self.closure.run(x), inside[self.size :])
+
+    def set_multipliers(self, point: MeritPoint) -> Tensor | None:
+        """Return those of the sets' slices in the user's units, if the state has any."""
+        return None
 
     def jacobian(self, point: MeritPoint) -> LinearMap:
         """Return the linearisation at ``point``."""
@@ -153,11 +159,14 @@ class StationarityMerit(Merit):
     def remember(self, point: MeritPoint) -> None:
         self.constraints.remember(point.z[self.size :])
 
-    def _measure(self, call: Call, multipliers: Tensor) -> MeritPoint:
+    def _differentiate(self, call: Call, multipliers: Tensor) -> None:
         weights, count = multipliers, self.constraints.inequalities
         if count:
             weights = joined(positive_part(multipliers[:count], self._eps), multipliers[count:])
         self.closure.differentiate(call, self.constraints.weights(weights))
+
+    def _measure(self, call: Call, multipliers: Tensor) -> MeritPoint:
+        self._differentiate(call, multipliers)
         z = joined(call.x, multipliers)
         S = call.gradient if self._plain else self._complementarity(z, self._field(call))
         size = float(rw.length(S))
@@ -185,17 +194,20 @@ class StationarityMerit(Merit):
             z, H = tracked(point.z), tracked(self._field(point.call))
             S = self._complementarity(z, H)
             direct, rows = pull_back([S], [z, H], [torch.ones_like(S)], False)
-        rows, count = rows / self._rows, self.constraints.inequalities
-        # λ moves by about |S|, and on that scale its smoothing is felt only at the very end.
-        ahead = point.z[self.size :][:count] + math.sqrt(2 * point.V)
-        slopes = torch.ones_like(self._multipliers)
-        slopes[:count] = positive_part(ahead, self._eps) / ahead.hypot(self._eps)
-        columns = joined(torch.ones_like(point.call.x), self.constraints.weights(slopes))
+        rows, columns = rows / self._rows, self._columns(point)
         return ComposedMap(
             lambda v: direct * v + rows * inner.jvp(columns * v),
             lambda v: direct * v + columns * inner.vjp(rows * v),
             lambda: direct.diag() + rows[:, None] * inner.dense() * columns,
         )
+
+    def _columns(self, point: MeritPoint) -> Tensor:
+        """Return the derivative of the closure's x and weights in x, λ and μ."""
+        count, slopes = self.constraints.inequalities, torch.ones_like(point.call.constraints)
+        # λ moves by about |S|, and on that scale its smoothing is felt only at the very end.
+        ahead = point.z[self.size :][:count] + math.sqrt(2 * point.V)
+        slopes[:count] = positive_part(ahead, self._eps) / ahead.hypot(self._eps)
+        return joined(torch.ones_like(point.call.x), self.constraints.weights(slopes))
 
 
 class AugmentedLagrangian(Merit):

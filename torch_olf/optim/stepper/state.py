@@ -23,6 +23,8 @@ from torch_olf.optim.schema import (
 )
 
 _PerEntry = Annotated[Tensor, shaped("constraint")]
+_Mask = Annotated[Tensor, shaped("constraint", dtype=torch.bool)]
+_PerSlice = Annotated[Tensor, shaped("slices")]
 _Start = tuple[Annotated[int, sized("x", int)], Annotated[Tensor, shaped("x")]]
 _Rows = Annotated[Tensor, shaped("basis", "state")]
 _read_basis = record(
@@ -37,6 +39,10 @@ class DualState:
     multipliers: dict[Key, _PerEntry] = field(default_factory=dict)
     scales: dict[Key, _PerEntry] = field(default_factory=dict)
     scale: Positive | None = None
+    #: Where one player leads, the entries that bind its follower.
+    follows: Annotated[dict[Key, _Mask] | None, OPTIONAL] = None
+    #: One multiplier for each slice of the sets, in the units of S.
+    of_sets: Annotated[_PerSlice | None, OPTIONAL] = None
 
 
 @dataclass

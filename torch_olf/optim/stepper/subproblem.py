@@ -12,7 +12,8 @@ from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import LinearMap, probe
 from torch_olf.linear.subspace import Lanczos, Subspace, orthogonalise
 from torch_olf.linear.trust_region import Quadratic, Step, reduced
-from torch_olf.optim.stepper.merit import Merit, MeritPoint
+from torch_olf.optim.stepper.freedom import Freedom
+from torch_olf.optim.stepper.merit import Merit, MeritPoint, joined
 from torch_olf.optim.stepper.state import KrylovState
 
 #: Up to this many unknowns, the matrix costs less than the products that a solve would take.
@@ -53,6 +54,7 @@ class Subproblem:
     directions: Tensor
     #: Returns the linearisation in those coordinates.
     projected: Callable[[], Tensor]
+    freedom: Freedom
     #: The basis of a Krylov model of ½|S|², which later points may use again.
     space: Subspace | None = None
     #: Whether all products were taken at this point.
@@ -114,7 +116,9 @@ class SubproblemBuilder:
 
     def build(self, point: MeritPoint, drop: float, radius: float) -> Subproblem:
         """Return a model that can lower the merit by ``drop``, or is as good as work allows."""
-        linear, free = self._merit.jacobian(point), self._free(point)
+        linear, free = self._merit.jacobian(point), self._freedom(point)
+        if not self._merit.squares:
+            linear = free.curved(linear, point.z)
         if self._dense:
             return _dense_model(linear.dense(), point.vector, free, self._merit.squares)
         on_basis = self._residual_model if self._merit.squares else self._hessian_model
@@ -141,35 +145,43 @@ class SubproblemBuilder:
             space = space.restricted(torch.stack([reduced(coordinates), rest, *flattest], 1))
         self._kept.basis = space.state()
 
-    def _free(self, point: MeritPoint) -> Tensor | None:
-        """Return which entries may move."""
-        merit = self._merit
+    def _freedom(self, point: MeritPoint) -> Freedom:
+        """Return which entries may move, and along which face of the sets."""
+        merit, sets, n = self._merit, self._merit.sets, self._merit.size
         if merit.box is None:
-            return None
+            return Freedom(None)
         (lower, upper), z = merit.box, point.z
-        small = NEGLIGIBLE * math.sqrt(2 * point.V / len(z)) if merit.squares else 0.0
+        small = negligible_gap(point) if merit.squares else 0.0
         if not self.careful:
-            return (point.vector.abs() > small) | ((z > lower) & (z < upper))
+            free = (point.vector.abs() > small) | ((z > lower) & (z < upper))
+            return (
+                Freedom(free) if sets is None else Freedom(free, sets, sets.hull(z[:n], free[:n]))
+            )
         slope = merit.gradient(point)
         pressed = ((z - lower <= small) & (slope > 0)) | ((upper - z <= small) & (slope < 0))
-        return ~pressed & (lower < upper)
+        free = ~pressed & (lower < upper)
+        if sets is None:
+            return Freedom(free)
+        face = sets.face(z[:n], slope[:n], small)
+        return Freedom(joined(face.free, free[n:]), sets, face)
 
     def _hessian_model(
-        self, linear: LinearMap, point: MeritPoint, free: Tensor | None, drop: float, radius: float
+        self, linear: LinearMap, point: MeritPoint, free: Freedom, drop: float, radius: float
     ) -> Subproblem:
         """Return the model on a Lanczos basis that holds the damped step, and on earlier steps."""
 
         def apply(v: Tensor) -> Tensor:
-            return _masked(linear.jvp(v), free)
+            # Once a basis has filled a face, its new directions are rounding, and leave it.
+            return free.restrict(linear.jvp(free.restrict(v)))
 
         def quadratic() -> Quadratic:
             return Quadratic.of_hessian(basis.matrix, basis.directions @ g)
 
-        g, test = point.vector, 2.0
+        g, test = free.restrict(point.vector), 2.0
         basis = Lanczos(g, self._room + len(self._kept.earlier))
-        _, direction, slope = orthogonalise(basis.directions, _masked(g, free))
+        _, direction, slope = orthogonalise(basis.directions, free.restrict(g))
         if not slope:  # At a stationary point, only curvature can show a way down.
-            _, direction, _ = orthogonalise(basis.directions, _masked(probe(g), free))
+            _, direction, _ = orthogonalise(basis.directions, free.restrict(probe(g)))
         while basis.size < self._room:
             direction, coupling = basis.add(direction, apply)
             if not coupling:
@@ -179,13 +191,13 @@ class SubproblemBuilder:
                 if coupling * abs(quadratic().damped(drop, radius).change[-1]) <= FORCING * slope:
                     break
         for v in self._kept.earlier:
-            _, direction, rest = orthogonalise(basis.directions, _masked(v, free))
+            _, direction, rest = orthogonalise(basis.directions, free.restrict(v))
             if rest:
                 basis.add(direction, apply)
-        return Subproblem(quadratic(), basis.directions, lambda: basis.matrix)
+        return Subproblem(quadratic(), basis.directions, lambda: basis.matrix, free)
 
     def _residual_model(
-        self, linear: LinearMap, point: MeritPoint, free: Tensor | None, drop: float, radius: float
+        self, linear: LinearMap, point: MeritPoint, free: Freedom, drop: float, radius: float
     ) -> Subproblem:
         """Return the model on a basis that is grown until it can lower V by ``drop``, and more.
 
@@ -197,7 +209,7 @@ class SubproblemBuilder:
         def quadratic() -> Quadratic:
             return Quadratic.of_residual(space.matrix, space.images @ point.vector)
 
-        space, ratio = self._space(point, free), 1 - drop / point.V
+        space, ratio = self._space(point, free.free), 1 - drop / point.V
         share = DEEPEST if self._deep else max(ratio * max(ratio, MARGIN), DEEPEST)
         residual = point.vector / math.sqrt(2 * point.V)
         residual = residual - space.images @ residual @ space.images
@@ -209,7 +221,7 @@ class SubproblemBuilder:
             if rates[kind] > 1:  # Neither kind has a new direction.
                 break
             v = linear.vjp(residual) if kind == "gradient" else residual
-            if not space.add(_masked(v, free), linear.jvp):
+            if not space.add(free.restrict(v), lambda v: linear.jvp(free.restrict(v))):
                 rates[kind] = math.inf
                 continue
             image = space.images[-1]
@@ -224,7 +236,7 @@ class SubproblemBuilder:
                 step = quadratic().newton(point.V * (1 - share))
                 if step is not None and step.change.norm() > 2 * radius:
                     break
-        return Subproblem(quadratic(), space.directions, space.projected, space, fresh)
+        return Subproblem(quadratic(), space.directions, space.projected, free, space, fresh)
 
     def _space(self, point: MeritPoint, free: Tensor | None) -> Subspace:
         """Take the kept basis if it moves the same entries, and otherwise begin a new one."""
@@ -237,16 +249,22 @@ class SubproblemBuilder:
         return Subspace(point.z, self._room)
 
 
-def _dense_model(matrix: Tensor, vector: Tensor, free: Tensor | None, squares: bool) -> Subproblem:
+def _dense_model(matrix: Tensor, vector: Tensor, freedom: Freedom, squares: bool) -> Subproblem:
     """Return the model on all free entries, from the Jacobian of S or from a Hessian."""
-    directions = torch.eye(len(vector), dtype=vector.dtype, device=vector.device)
-    if free is not None:
-        directions, matrix = directions[free], matrix[:, free]
-    block = matrix if free is None else matrix[free]
+    directions, free = freedom.basis(vector), freedom.free
+    if freedom.face is not None:
+        matrix = matrix @ directions.T
+        block = directions @ matrix
+    else:
+        matrix = matrix if free is None else matrix[:, free]
+        block = matrix if free is None else matrix[free]
     if squares:
-        return Subproblem(Quadratic.of_residual(matrix, vector), directions, lambda: block)
-    return Subproblem(Quadratic.of_hessian(block, directions @ vector), directions, lambda: block)
+        quadratic = Quadratic.of_residual(matrix, vector)
+    else:
+        quadratic = Quadratic.of_hessian(block, directions @ vector)
+    return Subproblem(quadratic, directions, lambda: block, freedom)
 
 
-def _masked(v: Tensor, free: Tensor | None) -> Tensor:
-    return v if free is None else v * free
+def negligible_gap(point: MeritPoint) -> float:
+    """Return the distance from a limit that counts as none, where the merit is ½|S|²."""
+    return NEGLIGIBLE * math.sqrt(2 * point.V / len(point.z))

@@ -3,6 +3,7 @@
 import functools
 import math
 
+import torch
 from torch import Tensor
 
 from torch_olf.checks import messages
@@ -14,7 +15,7 @@ from torch_olf.monitor.snapshot import Snapshot
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.stepper.jacobian import generic
 from torch_olf.optim.stepper.merit import Merit, MeritPoint
-from torch_olf.optim.stepper.subject import ClosureSubject
+from torch_olf.optim.stepper.subject import ClosureSubject, SetSubject
 from torch_olf.optim.stepper.subproblem import DENSE_SIZE
 
 #: A step is on schedule if V exceeds the plan by no more than this share, or than rounding.
@@ -127,7 +128,14 @@ class StepOutcome:
 
     def _judge(self, relative: float) -> Judge:
         call, subject = self._end.call, self._subject
-        return Judge(subject, call.x, call.weights, Tolerance(relative), subject.known(call))
+        here, tol, sets = subject.known(call), Tolerance(relative), self._merit.sets
+        if sets is None:
+            return Judge(subject, call.x, call.weights, tol, here)
+        theta = self._merit.set_multipliers(self._end)
+        theta = torch.zeros_like(sets.sizes) if theta is None else theta
+        whole = SetSubject(subject, sets, call, relative * rw.largest(call.x * sets.member))
+        y = whole.join(call.weights, theta)
+        return Judge(whole, call.x, y, tol, whole.completed(here, call.x, theta))
 
     @property
     def _loose(self) -> float:
@@ -174,6 +182,8 @@ class StepOutcome:
         found, index, _ = find_escape(judge)
         name, sign = self._subject.roles[index]
         who = ("the minimiser" if sign > 0 else "the maximiser") + f' "{name}"' * bool(name)
+        if self._subject.players.follower is not None:
+            who = "the leader" if sign > 0 else "the follower"
         return messages.not_optimal(who) if found else None
 
 

@@ -124,7 +124,7 @@ class TrustRegionLoop:
             z = point.z + step.change
             if not step.drop > precision * abs(point.merit) or z.equal(point.z):
                 break
-            trial = merit.evaluate(z)
+            trial = merit.evaluate(model.freedom.project(z))
             gain = point.merit - trial.merit
             poor = model.fresh and gain < POOR * step.drop
             if poor and self._blames_bounds(z) and gain <= 0:
@@ -143,8 +143,10 @@ class TrustRegionLoop:
 
     def _blames_bounds(self, z: Tensor) -> bool:
         """Turn careful if a poor step to ``z`` left the bounds, and return whether that is new."""
-        box = self._merit.box
-        if self._builder.careful or box is None or z.clamp(*box).equal(z):
+        box, sets, x = self._merit.box, self._merit.sets, z[: self._merit.size]
+        if self._builder.careful or box is None:
+            return False
+        if z.clamp(*box).equal(z) and (sets is None or sets.project(x).equal(x)):
             return False
         self._builder.careful = True
         return True

@@ -1,13 +1,15 @@
-"""An optimizer's trainable parameters as one flat vector, with their players and bounds."""
+"""An optimizer's trainable parameters as one flat vector, with their players, bounds and sets."""
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_olf.optim.groups import Group, precision_of
+from torch_olf.optim.stepper.sets import Sets, enclosing_box, power_of
+from torch_olf.problems.structure import slices
 
 
 class Role(NamedTuple):
@@ -22,7 +24,9 @@ class Variables:
 
     Attributes:
         roles: The positions in ``parameters`` of each role's own.
-        box: The flat lower and upper bounds, or None.
+        box: The flat lower and upper bounds, or None. With a set there is one.
+        sets: The sets that are more than bounds, or None.
+        follower: The role that follows a leader, or None.
         precision: The rounding unit of the coarsest parameter.
     """
 
@@ -49,10 +53,21 @@ class Variables:
             role = Role(group["player"], -1.0 if group["maximize"] else 1.0)
             self.roles.setdefault(role, []).append(i)
         self.box: tuple[Tensor, Tensor] | None = None
-        if any(group["bounds"] is not None for group in owners.values()):
-            pairs = [group["bounds"] or (None, None) for group in owners.values()]
-            lower, upper = zip(*pairs, strict=True)
+        self.sets: Sets | None = None
+        self.follower = _follower(list(owners.values()))
+        if any(group["bounds"] or group["set"] for group in owners.values()):
+            lower, upper = zip(*(_limits(group, p) for p, group in owners.items()), strict=True)
             self.box = self._side(lower, -math.inf), self._side(upper, math.inf)
+            regions = [group["set"] for group in owners.values()]
+            parts = zip(regions, slices(self.sizes), self.parameters, strict=True)
+            if kept := [part for part in parts if part[0] and power_of(part[0]) < math.inf]:
+                self.sets = Sets(kept, self.box, self.precision)
+
+    def project(self, x: Tensor) -> Tensor:
+        """Return the nearest point within the bounds and the sets."""
+        if self.sets is not None:
+            return self.sets.project(x)
+        return x if self.box is None else x.clamp(*self.box)
 
     def _side(self, limits: Sequence[float | Tensor | None], absent: float) -> Tensor:
         """Return one side of the box, rounded inwards to what each parameter can hold."""
@@ -106,3 +121,29 @@ class Variables:
             for i in members:
                 p = self.parameters[i]
                 p.grad = torch.empty_like(p).copy_(pieces[i]).mul_(role.sign)
+
+
+def _limits(group: Group, p: Tensor) -> tuple[Any, Any]:
+    """Return the group's bounds, within those of its set."""
+    if group["set"] is None:
+        return group["bounds"] or (None, None)
+    lower, upper = enclosing_box(group["set"], p.detach())
+    low, high = (
+        None if side is None else torch.as_tensor(side, dtype=lower.dtype, device=p.device)
+        for side in group["bounds"] or (None, None)
+    )
+    if low is None and high is None:
+        return lower, upper
+    return lower.clamp(low, high), upper.clamp(low, high)
+
+
+def _follower(groups: Sequence[Group]) -> Role | None:
+    """Return the follower's role, if there is a leader too."""
+    if not any(group["follows"] for group in groups):
+        return None
+    if any(group["player"] is not None or group["maximize"] > group["follows"] for group in groups):
+        raise ValueError(
+            'A group has "follows", so OLF solves one min-max of one loss. It needs "follows" on '
+            'every group that maximises, and no "player". For an equilibrium, remove "follows".'
+        )
+    return None if all(group["follows"] for group in groups) else Role(None, -1.0)

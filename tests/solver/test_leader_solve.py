@@ -214,6 +214,11 @@ def test_a_large_nonconvex_problem_needs_no_matrix(device):
     assert (result.x.abs() - 1).abs().max() < 1e-8
 
 
+def test_a_follower_with_no_variables_leaves_a_minimisation(device):
+    result = olf.solve(leading(lambda x, y: (x * x - 1) ** 2 + y.sum(), 0.1, [], device))
+    assert result.success and result.x.abs().item() == pytest.approx(1)
+
+
 def test_a_warm_start_takes_one_step(device):
     def tilted(slope):
         return leading(lambda x, y: x * x + slope * y, 2, 0, device, ineq=below)

@@ -89,7 +89,7 @@ class Minimax(Problem):
         super().__init__(starts, limits, ineq, eq, args, batched, kkt=kkt, eps=eps)
         with recording():
             self.sign = (1 - 2 * self.player_of).to(self.x0.dtype)
-            if leader:
+            if leader and self.players[1].size:
                 shape = (*self.x0.shape[:-1], self.constraint_count)
                 self.follows = self.x0.new_zeros(shape, dtype=torch.bool)
                 self.follows = self.assigned().follows

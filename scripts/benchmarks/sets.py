@@ -2,7 +2,7 @@
 
     python -m scripts.benchmarks.sets [tuned_on] [held_out] [cost]
 
-All three parts take about ten minutes.
+All three parts take about a quarter of an hour.
 """
 
 import math
@@ -61,20 +61,28 @@ def held_out():
     compare(HELD_OUT)
 
 
+@torch.no_grad()
+def project_by_sorting(x):
+    """Project on the simplex in the usual way, which sorts the entries."""
+    excess = x.sort(descending=True).values.cumsum(0) - 1
+    return (x - (excess / torch.arange(1, len(x) + 1)).max()).clamp_min(0)
+
+
 def step_times(size, options, steps=40):
-    """Return the median times of OLFAdam's step and of Adam's, which take turns."""
+    """Return the median times of OLFAdam's step, Adam's, and one sorting projection, in turns."""
     ours, theirs = (torch.full((size,), 1 / size, requires_grad=True) for _ in range(2))
     opt = olf.optim.OLFAdam([{"params": [ours], **options}], olf.PrescribedTime(steps))
-    adam, losses, times = torch.optim.Adam([theirs]), torch.rand(size), ([], [])
+    adam, losses, times = torch.optim.Adam([theirs]), torch.rand(size), ([], [], [])
     sign = 1 if options.get("maximize") else -1
+    runs = opt.step, adam.step, lambda: project_by_sorting(theirs)
     for _ in range(steps):
         noisy = losses + 0.1 * torch.randn(size)
         opt.zero_grad()
         opt.observe(sign * (noisy @ ours - 0.25 * size * ours @ ours - 2)).backward()
         theirs.grad = ours.grad.clone()
-        for optimizer, own in zip((opt, adam), times, strict=True):
+        for run, own in zip(runs, times, strict=True):
             start = time.process_time()
-            optimizer.step()
+            run()
             own.append(time.process_time() - start)
     return [statistics.median(own) for own in times]
 
@@ -82,22 +90,16 @@ def step_times(size, options, steps=40):
 def cost():
     def rows():
         for size in (1000, 10**6):
+            maximised = {"set": olf.Simplex(), "maximize": True}
             for name, options in {
                 "Simplex, one loss": {"set": olf.Simplex()},
-                "Simplex, maximised": {"set": olf.Simplex(), "maximize": True},
-                "with a cap": {"set": olf.Simplex(), "maximize": True, "bounds": (0, 1.5 / size)},
+                "Simplex, maximised": maximised,
+                "Capped simplex, maximised": {**maximised, "bounds": (0, 1.5 / size)},
                 "L2 ball, one loss": {"set": olf.Ball(0.5 * size**-0.5)},
             }.items():
-                own, adam = step_times(size, options)
-                yield (
-                    name,
-                    f"{size:,}",
-                    f"{1e3 * own:.2f}",
-                    f"{1e3 * adam:.2f}",
-                    f"{own / adam:.1f}",
-                )
+                yield name, f"{size:,}", *(f"{1e3 * t:.2f}" for t in step_times(size, options))
 
-    table(["Group", "Entries", "OLFAdam, ms", "Adam, ms", "Ratio"], rows())
+    table(["Group", "Entries", "OLFAdam", "Adam", "One projection by sorting"], rows())
 
 
 if __name__ == "__main__":

@@ -92,3 +92,12 @@ def test_a_parameter_whose_gradient_starts_at_zero_takes_an_ordinary_step():
     torch.nn.init.zeros_(model[2].weight)
     run = Run(olf.PrescribedTime(10), model).train(10, lambda loss: loss - 10)
     assert run.held_out() < 2 and run.weights.abs().max() < 10
+
+
+def test_a_large_constant_in_a_negated_loss_does_not_throw_zero_weights_far():
+    def trained_from_zero(shift):
+        model = torch.nn.Linear(64, 10, bias=False)
+        torch.nn.init.zeros_(model.weight)
+        return Run(olf.PrescribedTime(100), model).train(100, lambda loss: loss + shift)
+
+    assert trained_from_zero(-1e3).held_out() < 1.2 * trained_from_zero(0.0).held_out()

@@ -60,12 +60,15 @@ def first_distance(size: Tensor, slope: Tensor, loss: float, clock: Clock) -> Te
 
 def start(own: Slices, x: Tensor, g: Tensor, first: Tensor, clock: Clock) -> dict[str, Any]:
     """Return the state before a parameter's first step."""
-    unknown = own.extent().amax().clamp_max(1.0) * (FIRST / horizon(clock))
-    first, peak = first.to(x), largest(g)
+    T, extent, first, peak = horizon(clock), own.extent().amax(), first.to(x), largest(g)
+    # A constant in the loss inflates Polyak's step. So where neither the weights nor a near
+    # boundary confirm it, the weights are taken to need a size of 1 at most.
+    is_told = (first > 0) & (x.any() | (first * T >= extent))
+    cautious = first.where(first > 0, math.inf).minimum(extent.clamp_max(1.0) * (FIRST / T))
     return {
         "steps": 0,
         "origin": x.clone(),
-        "reach": torch.zeros_like(x).add_(first.where(first > 0, unknown)),
+        "reach": torch.zeros_like(x).add_(first.where(is_told, cautious)),
         "peak": peak,
         "gradient": g / peak,
         "variation": torch.zeros_like(x),

@@ -157,9 +157,8 @@ class Descent:
         """Return whether a group has a set, or needs steps of its own as those in a set have."""
         if group["set"] is not None or not self.bold:
             return group["set"] is not None
-        is_negated = self.tracker.gap is None and self.tracker.release is not None
         is_real = not any(p.is_complex() for p in parameters)
-        return is_real and (is_negated or group["bounds"] is not None)
+        return is_real and (self.tracker.began_below() or group["bounds"] is not None)
 
     def _start(self, slope: float, weight_size: float, clock: Clock, hurry: bool) -> None:
         """Start the slopes and the limit anew. V and the clock go on."""

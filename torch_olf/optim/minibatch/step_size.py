@@ -96,6 +96,10 @@ class LossTracker:
         self.slope += rate * (slope - self.slope)
         self.batch_slope += rate * (batch_slope - self.batch_slope)
 
+    def began_below(self) -> bool:
+        """Return whether the loss was below the floor before it was ever above, as if negated."""
+        return self.release == 0
+
     def reach(self) -> float | None:
         """Return the step that would gain the whole first loss; None if the plan cannot guide."""
         released = self.release is not None and self.losses >= self.release

@@ -8,14 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_olf.optim.groups import Group, limits
-from torch_olf.optim.minibatch.game.step_size import Motion, Move
+from torch_olf.optim.minibatch.game.step_size import FORGETTING, STEADY, Motion, Move
 
-#: v averages ½Δg² + STEADY·g², so a gradient that holds steady allows a longer step than one that
-#: is noisy or turns, as in Rakhlin and Sridharan's optimistic descent. With a fixed "lr" it
-#: averages g², as in Adam.
-STEADY = 0.25
-#: v remembers about 50 turns. With many more, a player whose loss saturates is slow to return.
-FORGETTING = 0.02
 #: A gradient's share of m, the average of the earlier ones.
 RECENT = 0.15
 #: No entry moves by more than this many full steps.

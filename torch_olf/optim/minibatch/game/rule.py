@@ -12,6 +12,7 @@ paces all of it: the run waits while V = ½|S|² is ahead of the plan, and ends 
 
 import copy
 import math
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any
@@ -23,10 +24,10 @@ from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group
 from torch_olf.optim.minibatch import projected
 from torch_olf.optim.minibatch.batch import Advance, Batch
-from torch_olf.optim.minibatch.game import lyapunov, step_size
+from torch_olf.optim.minibatch.game import leader, lyapunov, step_size
 from torch_olf.optim.minibatch.game.direction import GroupDirection
 from torch_olf.optim.minibatch.game.lyapunov import Stationarity
-from torch_olf.optim.minibatch.game.step_size import Motion, Pace, PlayerState
+from torch_olf.optim.minibatch.game.step_size import Motion, Move, Pace, PlayerState
 from torch_olf.optim.minibatch.multipliers.controller import Controller
 from torch_olf.optim.reductions import gathered, nan_unless_finite
 from torch_olf.optim.schema import OPTIONAL, Size, shaped
@@ -73,9 +74,9 @@ class Play:
             motions = {name: motions[name] for name in motions if name in squares}
         V = self._learn(squares, residual, clock)
         # While a constraint is behind, the plan does not hold the step back.
-        throttle = 1.0 if constraints.behind() else step_size.throttle(V, clock.plan(1))
+        throttle = 1.0 if constraints.behind() else step_size.throttle(V, clock)
         pace = step_size.pace(clock, throttle)
-        steps = self._move(motions, directions, pace)
+        steps = self._move(batch, motions, directions, pace)
         taken = [steps.get(player(group), 0.0) * group["lr"] for group in batch.groups]
         for index, step in projected.move(batch, throttle * pace.landing, self.estimate).items():
             taken[index] = step
@@ -109,24 +110,44 @@ class Play:
 
     def _move(
         self,
+        batch: Batch,
         motions: Mapping[str, Motion],
         directions: Mapping[str, Sequence[GroupDirection]],
         pace: Pace,
     ) -> dict[str, float]:
         """Move the groups with no "set", and return their players' steps."""
-        players, steps = self.players, {}
+        players = self.players
         for name, motion in motions.items():
             if name not in players:
                 owned = [(own.group, own.parameters) for own in directions[name]]
                 players[name] = PlayerState.new(owned, pace.steps)
             players[name].learn(motion, pace)
         correlation = sum(state.correlation for state in players.values()) / max(len(players), 1)
+        moves = {name: own.move(correlation, pace, self.estimate) for name, own in players.items()}
+        if any(group["follows"] for group in batch.groups):
+            moves = self._led(moves, batch.groups, pace)
         for name in motions:
-            move = players[name].move(correlation, pace, self.estimate)
             for own in directions[name]:
-                own.move(move, self.estimate)
-            steps[name] = move.step
-        return steps
+                own.move(moves[name], self.estimate)
+        return {name: moves[name].step for name in motions}
+
+    def _led(self, moves: dict[str, Move], groups: Sequence[Group], pace: Pace) -> dict[str, Move]:
+        """Return the moves with the leaders slowed, and no pull: it would hold a follower back."""
+        rates: dict[str, float] = defaultdict(float)
+        for group in groups:
+            rates[player(group)] = max(rates[player(group)], group["lr"])
+        strides = {
+            name: self.players[name].stride(move.step * rates[name], pace)
+            for name, move in moves.items()
+        }
+        following = {player(group) for group in groups if group["follows"]}
+        followers = [stride for name, stride in strides.items() if name in following]
+        for name, move in moves.items():
+            share = 1.0
+            if followers and name not in following:
+                share = pace.separation * leader.share(strides[name], followers)
+            moves[name] = move._replace(step=share * move.step, pull=0.0)
+        return moves
 
 
 def player(group: Group) -> str:

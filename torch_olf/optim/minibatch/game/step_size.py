@@ -20,34 +20,44 @@ from torch import Tensor
 
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, limits
+from torch_olf.optim.minibatch.game.leader import Stride
 from torch_olf.optim.reductions import gathered
 from torch_olf.optim.schema import Count, Positive, Size
 
 #: The first radius, as a share of the size of the player's parameters.
-FIRST_RADIUS = 0.3
+FIRST_RADIUS = 0.2
 #: The size assumed for parameters that start at zero and have no bounds.
 UNKNOWN_SIZE = 0.1
 #: The gain's limit, which sets how fast a step can grow.
-LARGEST_GAIN = 6.0
+LARGEST_GAIN = 4.0
 #: gain·radius is at most this many times the size. Beyond it, units of a network die.
 CEILING = 9.0
 #: A shorter run than this takes no longer steps than one of this length.
 USUAL_STEPS = 400.0
 #: Under any ceiling the gain may be this. It is below 1, or a random walk would lengthen its steps.
 SAFE_GAIN = 0.7
-#: The gain falls once steps overshoot by this much, by at most so many e-folds per turn.
-OVERSHOOT, FASTEST_FALL = 0.06, 0.1
+#: The gain settles where steps overshoot by this much. It falls by at most so many e-folds a turn.
+OVERSHOOT, FASTEST_FALL = 0.05, 0.1
 #: Above this correlation the gradient is steady, and only a player's bounds limit its step.
 CONSTANT = 0.95
 #: The correlations are averaged over about 10 turns.
 AVERAGING = 0.1
+#: v averages ½Δg² + STEADY·g², so a gradient that holds steady allows a longer step than one that
+#: is noisy or turns, as in Rakhlin and Sridharan's optimistic descent. With a fixed "lr" it
+#: averages g², as in Adam.
+STEADY = 0.25
+#: v remembers about 25 turns. With many more, a burst of gradient kills units of a critic.
+FORGETTING = 0.04
 #: The optimism under pure noise. It rises to 1 with the correlation of successive gradients.
 LEAST_OPTIMISM = 0.15
-#: The momentum's rise as the players' mean correlation falls below zero.
+#: The momentum's rise as the correlation falls below zero: half a player's own, and half the mean
+#: of all. A critic's gradients often alternate, and its momentum would feed the generator's cycle.
 MOMENTUM = 4.0
 
 #: The run stands still when V is below the plan by this share.
 LEAD = 0.1
+#: Below this share of V₀ a plan with a deadline holds nothing back: it soon outruns any step.
+ENDGAME = 1e-8
 #: The step falls linearly to zero over this share of the time to the deadline.
 LANDING = 0.6
 #: The share of the step that is left after the deadline.
@@ -87,6 +97,8 @@ class Pace(NamedTuple):
     landing: float
     #: The pull that ends the run on the anchors, where noise and cycles have been averaged out.
     settle: float
+    #: A leader's further fall, so that its follower is ever faster as the deadline nears.
+    separation: float
 
 
 class Move(NamedTuple):
@@ -121,6 +133,11 @@ class PlayerState:
     #: The average cosines of its gradient with the one before, and with the average m.
     correlation: float = 0.0
     trend: float = 0.0
+    #: The average of √(entries)·|Δg|, squared, and a long average of |g|² and |Δg|², as v is.
+    change: Size = 0.0
+    power: Size = 0.0
+    #: |m|² over that power, up to 1: how much of its speed the player needs to follow its gradient.
+    lag: Size = 0.0
 
     @classmethod
     def new(cls, owned: Sequence[tuple[Group, list[Tensor]]], step: int) -> PlayerState:
@@ -154,6 +171,12 @@ class PlayerState:
             self.correlation += weight * (correlation - self.correlation)
             self.trend += weight * (trend - self.trend)
         self.gradient = motion.gradient
+        self.change += max(AVERAGING, 1 / self.turns) * (
+            motion.entries * motion.change - self.change
+        )
+        power = STEADY * motion.gradient + motion.change / 2
+        self.power += max(FORGETTING, 1 / self.turns) * (power - self.power)
+        self.lag = min(motion.average / self.power, 1.0) if self.power else 0.0
         self._adapt(advances, pace)
 
     def move(self, correlation: float, pace: Pace, estimate: bool) -> Move:
@@ -167,27 +190,35 @@ class PlayerState:
             throttle=throttle,
             unit=self.unit or 1.0,
             optimism=max(LEAST_OPTIMISM + (1 - LEAST_OPTIMISM) * self.correlation, 0.0),
-            momentum=min(max(-MOMENTUM * correlation, 0.0), 1.0),
+            momentum=min(max(-MOMENTUM * (correlation + self.correlation) / 2, 0.0), 1.0),
             follow=throttle * follow,
             pull=throttle * min(pull, HARDEST_PULL),
         )
 
+    def stride(self, step: float, pace: Pace) -> Stride:
+        """Return how fast the player changes the game, with steps of this length."""
+        return Stride(step * math.sqrt(self.change) * self.horizon(pace) / pace.horizon, self.lag)
+
     def _adapt(self, advances: bool, pace: Pace) -> None:
         """Raise the gain while the gradient keeps its way, and lower it while steps overshoot."""
         # The trend is slightly negative under noise too, and there the correlation is near zero.
-        evidence = abs(self.correlation) * self.trend
-        rate = evidence * advances if evidence > 0 else min(evidence + OVERSHOOT, 0.0)
+        rate = abs(self.correlation) * self.trend + OVERSHOOT
+        # A player that has arrived would raise its gain until it was thrown off again.
+        rate = max(rate if advances else min(rate, 0.0), -FASTEST_FALL)
         root = math.sqrt(self.horizon(pace))
         ceiling = CEILING * self.size * min(root / math.sqrt(USUAL_STEPS), 1.0)
         ceiling = max(ceiling, SAFE_GAIN * self.radius)
         if self.width and (self.correlation > CONSTANT or self.width * root < ceiling):
             ceiling = self.width * root
-        gain = self.gain * math.exp(pace.throttle * max(rate, -FASTEST_FALL))
+        gain = self.gain * math.exp(pace.throttle * rate)
         self.gain = max(min(gain, LARGEST_GAIN, ceiling / self.radius), sys.float_info.min)
 
 
-def throttle(V: float, plan: float) -> float:
-    """Return the share of a full step: 1 at or behind the plan, and 0 once V is ``LEAD`` of it."""
+def throttle(V: float, clock: Clock) -> float:
+    """Return the share of a full step: 1 at or behind the plan, and 0 once V is ``LEAD`` ahead."""
+    plan = clock.plan(1)
+    if math.isfinite(clock.deadline) and plan < ENDGAME * (clock.V0 or 0.0):
+        return 1.0
     return 1.0 if plan <= V else max(1 - (1 - V / plan) / LEAD, 0.0)
 
 
@@ -205,7 +236,8 @@ def pace(clock: Clock, throttle: float) -> Pace:
         settle = SETTLE / left * (1 - left / horizon) ** 8
     else:
         landing, settle = AFTERWARDS, HARDEST_PULL
-    return Pace(clock.steps, max(horizon, 1.0), throttle, landing, settle)
+    separation = landing if math.isfinite(clock.deadline) else 1.0
+    return Pace(clock.steps, max(horizon, 1.0), throttle, landing, settle, separation)
 
 
 def _cosine(a: float, b: float, difference: float) -> float:

@@ -32,6 +32,7 @@ def upgraded(saved: Any, steps: int, place: Place) -> Any:
             size=sys.float_info.min,
             width=None,
             gain=SAFE_GAIN,
+            radius=radius,
             joined=0,
             turns=steps,
             distance=radius,

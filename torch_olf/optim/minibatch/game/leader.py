@@ -26,8 +26,11 @@ class Stride(NamedTuple):
 
 
 def share(leader: Stride, followers: Sequence[Stride]) -> float:
-    """Return the share of its own step that a leader may take."""
-    if not leader.work:
+    """Return the share of its own step that a leader may take.
+
+    A follower on a set has a rule of its own, which is fast, and is not among ``followers``.
+    """
+    if not (leader.work and followers):
         return 1.0
     lag = max(follower.lag for follower in followers)
     allowed = MARGIN * math.fsum(follower.work for follower in followers) / leader.work

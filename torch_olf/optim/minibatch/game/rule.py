@@ -117,11 +117,12 @@ class Play:
     ) -> dict[str, float]:
         """Move the groups with no "set", and return their players' steps."""
         players = self.players
+        travel = max((own.distance / own.size for own in players.values()), default=0.0)
         for name, motion in motions.items():
             if name not in players:
                 owned = [(own.group, own.parameters) for own in directions[name]]
                 players[name] = PlayerState.new(owned, pace.steps)
-            players[name].learn(motion, pace)
+            players[name].learn(motion, travel, pace)
         correlation = sum(state.correlation for state in players.values()) / max(len(players), 1)
         moves = {name: own.move(correlation, pace, self.estimate) for name, own in players.items()}
         if any(group["follows"] for group in batch.groups):
@@ -144,7 +145,7 @@ class Play:
         followers = [stride for name, stride in strides.items() if name in following]
         for name, move in moves.items():
             share = 1.0
-            if followers and name not in following:
+            if name not in following:
                 share = pace.separation * leader.share(strides[name], followers)
             moves[name] = move._replace(step=share * move.step, pull=0.0)
         return moves

@@ -26,20 +26,24 @@ from torch_olf.optim.schema import Count, Positive, Size
 
 #: The first radius, as a share of the size of the player's parameters.
 FIRST_RADIUS = 0.2
+#: The radius is also as many sizes as any player has travelled, up to this. A GAN loses modes when
+#: its generator gets up to speed before its critic.
+SHARED_TRAVEL = 2.0
 #: The size assumed for parameters that start at zero and have no bounds.
 UNKNOWN_SIZE = 0.1
 #: The gain's limit, which sets how fast a step can grow.
 LARGEST_GAIN = 4.0
 #: gain·radius is at most this many times the size. Beyond it, units of a network die.
-CEILING = 9.0
+CEILING = 7.5
 #: A shorter run than this takes no longer steps than one of this length.
 USUAL_STEPS = 400.0
 #: Under any ceiling the gain may be this. It is below 1, or a random walk would lengthen its steps.
 SAFE_GAIN = 0.7
 #: The gain settles where steps overshoot by this much. It falls by at most so many e-folds a turn.
 OVERSHOOT, FASTEST_FALL = 0.05, 0.1
-#: Above this correlation the gradient is steady, and only a player's bounds limit its step.
-CONSTANT = 0.95
+#: Above this correlation the gradient is as good as constant. The gain's limit then rises by
+#: exp(HASTE/T), so that a run of five steps can go a hundred times as far as the size.
+CONSTANT, HASTE = 0.95, 15.0
 #: The correlations are averaged over about 10 turns.
 AVERAGING = 0.1
 #: v averages ½Δg² + STEADY·g², so a gradient that holds steady allows a longer step than one that
@@ -121,6 +125,8 @@ class PlayerState:
     #: The size of its parameters at the start, and the width of their bounds if all have two.
     size: Positive
     width: Positive | None
+    #: How far away the answer is taken to be.
+    radius: Positive
     #: The step of its first turn, and the turns since.
     joined: Count
     turns: Count = 0
@@ -147,23 +153,19 @@ class PlayerState:
         size, width = math.sqrt(square / entries), width / entries
         boxed = 0 < width < math.inf
         size = min(size or 1.0, width) if boxed else size or UNKNOWN_SIZE
-        return cls(size, width if boxed else None, step)
-
-    @property
-    def radius(self) -> float:
-        """How far away the answer is taken to be."""
-        return max(self.distance, FIRST_RADIUS * self.size)
+        return cls(size, width if boxed else None, FIRST_RADIUS * size, step)
 
     def horizon(self, pace: Pace) -> float:
         """Return the turns that it would have in the whole run, at its share of the steps."""
         return max(pace.horizon * self.turns / (pace.steps - self.joined + 1), 1.0)
 
-    def learn(self, motion: Motion, pace: Pace) -> None:
-        """Take in the sums of a turn."""
+    def learn(self, motion: Motion, travel: float, pace: Pace) -> None:
+        """Take in a turn. ``travel`` is the largest of the players' distances over their sizes."""
         self.turns += 1
         self.unit = self.unit or math.sqrt(motion.gradient / motion.entries)
         distance = math.sqrt(motion.distance / motion.entries)
         advances, self.distance = distance > self.distance, max(distance, self.distance)
+        self.radius = max(self.radius, distance, min(travel, SHARED_TRAVEL) * self.size)
         if self.turns > 1:
             weight = pace.throttle * max(AVERAGING, 1 / (self.turns - 1))
             correlation = _cosine(motion.gradient, self.gradient, motion.change)
@@ -206,12 +208,14 @@ class PlayerState:
         # A player that has arrived would raise its gain until it was thrown off again.
         rate = max(rate if advances else min(rate, 0.0), -FASTEST_FALL)
         root = math.sqrt(self.horizon(pace))
-        ceiling = CEILING * self.size * min(root / math.sqrt(USUAL_STEPS), 1.0)
-        ceiling = max(ceiling, SAFE_GAIN * self.radius)
-        if self.width and (self.correlation > CONSTANT or self.width * root < ceiling):
-            ceiling = self.width * root
+        usual = CEILING * self.size * min(root / math.sqrt(USUAL_STEPS), 1.0)
+        largest = min(max(usual / self.radius, SAFE_GAIN), LARGEST_GAIN)
+        if self.correlation > CONSTANT:
+            largest *= math.exp(HASTE / pace.horizon)
+        if self.width:
+            largest = min(largest, self.width * root / self.radius)
         gain = self.gain * math.exp(pace.throttle * rate)
-        self.gain = max(min(gain, LARGEST_GAIN, ceiling / self.radius), sys.float_info.min)
+        self.gain = max(min(gain, largest), sys.float_info.min)
 
 
 def throttle(V: float, clock: Clock) -> float:

@@ -49,7 +49,7 @@ class GroupDirection:
         self.state.update(zip(self.parameters, self.own, strict=True))
         torch._foreach_copy_(self._kept("gradient"), self.g)
         torch._foreach_add_(self._kept("average"), self.surprise, alpha=RECENT)
-        if not move.throttle:
+        if not move.weight:
             return
         for z, own in zip(self.z, self.own, strict=True):
             if "rounding" in own:
@@ -81,8 +81,8 @@ class GroupDirection:
             torch._foreach_mul_(power, STEADY)
             torch._foreach_addcmul_(power, self.change, self.change, 0.5)
         for own in self.own:
-            own["mass"] += move.throttle * (1 - FORGETTING * own["mass"])
-        weights = [move.throttle / own["mass"] for own in self.own]
+            own["mass"] += move.weight * (1 - FORGETTING * own["mass"])
+        weights = [move.weight / own["mass"] for own in self.own]
         torch._foreach_lerp_(self._kept("power"), power, weights)
         divisor = torch._foreach_sqrt(self._kept("power"))
         torch._foreach_add_(divisor, TINY)

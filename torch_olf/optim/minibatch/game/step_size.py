@@ -69,6 +69,9 @@ AFTERWARDS = 0.01
 #: With no deadline, a run is planned until |S| should have fallen a hundredfold, and for at least
 #: this many steps. From then on the step falls as 1/t.
 FEWEST_STEPS = 200
+#: v then forgets at this share of its rate. As v falls the steps grow, and with no landing they
+#: would throw a player off its answer again and again.
+OPEN_ENDED_WEIGHT = 0.5
 
 #: The anchor averages over 1/ANCHOR of the run.
 ANCHOR = 14.0
@@ -103,13 +106,16 @@ class Pace(NamedTuple):
     settle: float
     #: A leader's further fall, so that its follower is ever faster as the deadline nears.
     separation: float
+    #: A gradient's weight in v.
+    weight: float
 
 
 class Move(NamedTuple):
     """One player's turn."""
 
     step: float
-    throttle: float
+    #: This gradient's weight in v. At zero, the player only waits.
+    weight: float
     unit: float
     optimism: float
     momentum: float
@@ -189,7 +195,7 @@ class PlayerState:
         pull = PULL * max(self.correlation, 0.0) * follow + pace.settle * pace.horizon / horizon
         return Move(
             step=step * throttle * pace.landing,
-            throttle=throttle,
+            weight=throttle * pace.weight,
             unit=self.unit or 1.0,
             optimism=max(LEAST_OPTIMISM + (1 - LEAST_OPTIMISM) * self.correlation, 0.0),
             momentum=min(max(-MOMENTUM * (correlation + self.correlation) / 2, 0.0), 1.0),
@@ -240,8 +246,8 @@ def pace(clock: Clock, throttle: float) -> Pace:
         settle = SETTLE / left * (1 - left / horizon) ** 8
     else:
         landing, settle = AFTERWARDS, HARDEST_PULL
-    separation = landing if math.isfinite(clock.deadline) else 1.0
-    return Pace(clock.steps, max(horizon, 1.0), throttle, landing, settle, separation)
+    separation, weight = (landing, 1.0) if clock.deadline < math.inf else (1.0, OPEN_ENDED_WEIGHT)
+    return Pace(clock.steps, max(horizon, 1.0), throttle, landing, settle, separation, weight)
 
 
 def _cosine(a: float, b: float, difference: float) -> float:

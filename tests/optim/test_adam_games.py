@@ -1,12 +1,17 @@
 """OLFAdam on minimax problems and games, against closed forms and ``solve``."""
 
+import copy
+import io
+import itertools
 import math
+from pathlib import Path
 
 import pytest
 import torch
 
 import torch_olf as olf
 from scripts.benchmarks import games_tasks as tasks
+from tests.optim.adam_runs import assert_same, batch, loss_on, network
 
 
 def variables(*values, **options):
@@ -171,3 +176,197 @@ def test_misuse_is_refused():
     with pytest.raises(ValueError, match="cannot join a run"):
         opt.add_param_group({"params": [y], "maximize": True})
     assert len(opt.param_groups) == 1
+
+
+def players(x, y, law, first=(), second=(), **options):
+    groups = [{"params": [x], "player": "G"}, {"params": [y], "player": "D"}]
+    return olf.optim.OLFAdam([groups[0] | dict(first), groups[1] | dict(second)], law, **options)
+
+
+def rivals(x, y):
+    """Each player's loss. The equilibrium is x = 1, y = -2."""
+    return {"G": ((x + 1) ** 2 / 2 + x * y).sum(), "D": ((y + 3) ** 2 / 2 - x * y).sum()}
+
+
+def in_turn(opt, steps, *, idle=False, set_to_none=True):
+    """Play ``rivals``, with three turns of D to one of G."""
+    (x,), (y,) = (group["params"] for group in opt.param_groups)
+    zeros = dict.fromkeys("GD", torch.zeros((), requires_grad=True)) if idle else {}
+    snapshots = []
+    for step in steps:
+        name = "DDDG"[step % 4]
+        opt.zero_grad(set_to_none)
+        opt.observe(zeros | {name: rivals(x, y)[name]}).backward()
+        opt.step()
+        snapshots.append(opt.snapshot)
+    return snapshots
+
+
+@pytest.mark.parametrize("left", [None, 0.0, 7.0, math.nan])
+@pytest.mark.parametrize("region", [{}, {"bounds": (-9, 9)}, {"set": olf.Ball(9.0)}])
+def test_a_resting_player_does_not_change_whatever_its_grad_holds(device, left, region):
+    x, y = variables([3.0, 1.0], [4.0, 2.0], device=device)
+    opt = players(x, y, olf.PrescribedTime(40), region, weight_decay=0.1)
+    in_turn(opt, range(8))
+
+    def resting():
+        memory = opt.state_dict()["olf"]["memory"]["game"]
+        own = {part: memory[part].get("G/min") for part in ("players", "stationarity")}
+        return copy.deepcopy({"x": x.detach(), "state": opt.state[x], **own})
+
+    before, start = resting(), y.detach().clone()
+    for _ in range(3):
+        x.grad, y.grad = None if left is None else torch.full_like(x, left), None
+        for _ in range(2):
+            (opt.observe({"D": rivals(x, y)["D"]}) / 2).backward()
+        opt.step()
+    assert_same(resting(), before)
+    assert (y != start).all()
+    assert opt.snapshot.step == 11
+
+
+@pytest.mark.parametrize(("idle", "set_to_none"), [(True, True), (True, False), (False, False)])
+def test_an_idle_loss_and_zeroed_gradients_rest_a_player_too(idle, set_to_none):
+    runs = [players(*variables(3.0, 4.0), olf.PrescribedTime(40)) for _ in range(2)]
+    expected = in_turn(runs[0], range(40))
+    # Until its first turn, all that is known of G's loss is the idle one.
+    assert in_turn(runs[1], range(40), idle=idle, set_to_none=set_to_none)[3:] == expected[3:]
+
+
+def test_players_that_take_turns_share_one_V_and_keep_its_plan():
+    x, y = variables(3.0, 4.0)
+    opt = players(x, y, olf.PrescribedTime(800, mu=2))
+    first = in_turn(opt, range(3))
+    assert [set(snapshot.objective) for snapshot in first] == [{"D"}] * 3
+    V0 = 0.5 * ((4 + 3 - 3) ** 2 + (3 + 1 + y.item()) ** 2)  # Each gradient at its first turn.
+    loss = rivals(x, y)["G"].item()
+    joined, after = in_turn(opt, range(3, 5))
+    assert joined.plan == pytest.approx(V0 * (1 - 4 / 800) ** 2)
+    assert joined.objective == {"D": first[-1].objective["D"], "G": loss}
+    assert after.objective["G"] == loss
+    for begin, end in itertools.pairwise([5, 200, 400, 600]):
+        assert in_turn(opt, range(begin, end))[-1].plan == pytest.approx(V0 * (1 - end / 800) ** 2)
+        true = 0.5 * ((x + 1 + y) ** 2 + (y + 3 - x) ** 2).item()
+        assert [opt.snapshot.V, opt.snapshot.plan] == pytest.approx([true, true], abs=0.1 * V0)
+    assert in_turn(opt, range(600, 800))[-1].on_schedule
+    assert [x.item(), y.item()] == pytest.approx([1, -2], abs=0.1)
+
+
+def test_a_run_in_turns_resumes_bit_for_bit_at_any_turn():
+    whole, opt = (players(*variables(3.0, 4.0), olf.PrescribedTime(12)) for _ in range(2))
+    for step in range(12):
+        file, values = io.BytesIO(), [group["params"][0].item() for group in opt.param_groups]
+        torch.save(opt.state_dict(), file)
+        opt = players(*variables(*values), olf.PrescribedTime(12))
+        opt.load_state_dict(torch.load(io.BytesIO(file.getvalue())))
+        assert in_turn(opt, [step]) == in_turn(whole, [step])
+
+
+def led(x, y, steps, first=(), second=()):
+    groups = [{"params": [x]}, {"params": [y], "maximize": True, "follows": True}]
+    groups = [groups[0] | dict(first), groups[1] | dict(second)]
+    return olf.optim.OLFAdam(groups, olf.PrescribedTime(steps))
+
+
+@pytest.mark.parametrize(("scale", "unit"), [(1.0, 1.0), (1e-8, 1e3), (1e8, 1e-3)])
+def test_a_follower_finds_a_min_max_that_is_no_equilibrium(device, scale, unit):
+    """The best response is y = 2x, which leaves x². With y held, x = 0 is a maximum."""
+    x, y = variables(0.5, 0.3 * unit, device=device)
+    opt = led(x, y, 400, {"bounds": (-1, 1)}, {"bounds": (-5 * unit, 5 * unit)})
+    play(opt, 400, lambda: opt.observe(scale * (4 * x * y / unit - 3 * x * x - (y / unit) ** 2)))
+    assert abs(x.item()) + abs(y.item() / unit) < 1e-4
+
+
+@pytest.mark.parametrize(("noise", "bound"), [(0.0, 1e-3), (0.1, 0.15)])
+def test_a_follower_in_several_dimensions(noise, bound):
+    game = tasks.without_nash(5, noise)
+    opt = led(*game.players["x"], *game.players["y"], game.steps)
+    play(opt, game.steps, lambda: opt.observe(game.losses("xy")["x"]))
+    assert game.score() < bound
+
+
+def test_a_follower_on_its_bound_does_not_stall_the_leader():
+    """For x > 0 the best response is y = 1, which leaves (x − 3)² + x."""
+    x, y = variables(1.0, 0.0)
+    opt = led(x, y, 300, second={"bounds": (-1, 1)})
+    play(opt, 300, lambda: opt.observe((x - 3) ** 2 + x * y))
+    assert [x.item(), y.item()] == pytest.approx([2.5, 1], abs=1e-3)
+
+
+def test_a_player_that_has_arrived_follows_an_answer_that_moves_back():
+    x, y = variables(1.0, 1.0)
+    opt = minimax(x, y, olf.PrescribedTime(1000))
+    for steps, answer in [(500, 3.0), (500, 2.0)]:
+        play(opt, steps, lambda a=answer: opt.observe((x - a) ** 2 - (y - a) ** 2))
+        assert [x.item(), y.item()] == pytest.approx([answer, answer], abs=0.01)
+
+
+@pytest.mark.parametrize("steps", [5, 10, 30])
+@pytest.mark.parametrize(
+    ("start", "lower", "upper"),
+    [(0, -0.03, 0.03), (0, -100, 100), (1e-3, -0.03, 0.03), (0.5, 0, 1), (100, 99, 101)],
+)
+def test_a_short_run_reaches_a_bound(device, steps, start, lower, upper):
+    x = torch.full((3,), float(start), device=device, requires_grad=True)
+    group = {"params": [x], "maximize": True, "bounds": (lower, upper)}
+    opt = olf.optim.OLFAdam([group], olf.PrescribedTime(steps))
+    play(opt, steps, lambda: opt.observe(x @ x.new_tensor([1, -50, 1e-3])))
+    assert x.tolist() == pytest.approx([upper, lower, upper])
+
+
+def test_loose_bounds_do_not_change_how_a_network_trains():
+    def trained(bounds):
+        model, steps = network(), iter(range(30))
+        group = {"params": model.parameters(), "maximize": True, "bounds": bounds}
+        opt = olf.optim.OLFAdam([group], olf.PrescribedTime(30))
+        play(opt, 30, lambda: opt.observe(-loss_on(model, *batch(next(steps)))))
+        return loss_on(model, *batch(99, 1000)).item()
+
+    assert trained((-1e3, 1e3)) == pytest.approx(trained(None), rel=0.02)
+    assert trained(None) < 0.5  # It starts at 2.3.
+
+
+def released(step):
+    """Return release 0.1.0's run on (x − 3)(y + 1) from (1, 2), after so many of its 500 steps."""
+    return torch.load(Path(__file__).parent / "data" / "olfadam_bilinear_format_1.pt")[step]
+
+
+@pytest.mark.parametrize("pause", [10, 150, 450])
+@pytest.mark.parametrize("form", ["state_dict", "pickle"])
+def test_a_run_of_the_first_release_goes_on_without_a_jolt(pause, form):
+    saved = released(pause)
+    if form == "pickle":
+        opt = torch.load(io.BytesIO(saved["pickle"]), weights_only=False)
+        (x,), (y,) = (group["params"] for group in opt.param_groups)
+    else:
+        x, y = variables(*saved["path"][-1])
+        opt = minimax(x, y, olf.PrescribedTime(500))
+        opt.load_state_dict(saved["state_dict"])
+    path = [saved["path"][-1]]
+    for step in range(pause + 1, 501):
+        (snapshot,) = play(opt, 1, lambda: opt.observe((x - 3) * (y + 1)))
+        assert (snapshot.step, snapshot.plan) == (step, pytest.approx(6.5 * (1 - step / 500) ** 20))
+        path.append([x.item(), y.item()])
+    longest = max(itertools.starmap(math.dist, itertools.pairwise(saved["path"])))
+    assert max(itertools.starmap(math.dist, itertools.pairwise(path[:6]))) <= 2 * longest
+    assert path[-1] == pytest.approx([3, -1], abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("damage", "name"),
+    [
+        (lambda game, state: game.pop("played"), "played"),
+        (lambda game, state: game["players"]["None/max"].update(radius=math.nan), "radius"),
+        (lambda game, state: game.update(players=[]), "players"),
+        (lambda game, state: state.pop("drift"), "drift"),
+        (lambda game, state: state["anchor"].fill_(math.inf), "anchor"),
+        (lambda game, state: state.update(gradient=None), "gradient"),
+        (lambda game, state: state.update(power=torch.ones(2)), "power"),
+    ],
+)
+def test_a_damaged_game_of_the_first_release_is_refused(damage, name):
+    saved, opt = released(150)["state_dict"], minimax(*variables(1.0, 2.0), olf.PrescribedTime(500))
+    damage(saved["olf"]["memory"]["game"], saved["state"][0])
+    with pytest.raises(ValueError, match=name):
+        opt.load_state_dict(saved)
+    assert opt.snapshot is None and not opt.state

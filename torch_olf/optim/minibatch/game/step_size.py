@@ -1,6 +1,6 @@
 """The numbers that set a game's step: from the law, and from how each player has moved.
 
-A player's step is gain·radius/√n, where the radius is its largest distance from the start and n
+A player's step is gain·radius/√n, where the radius is its largest distance from the start, and n
 its number of turns in the run. With a gain of 1 that is about the "distance over gradients" step of
 Ivgi, Hinder and Carmon, which is safe but several times too short to train a network. So the gain
 rises while the gradient keeps its way, and falls while the steps overshoot. The constants are from
@@ -39,8 +39,11 @@ CEILING = 7.5
 USUAL_STEPS = 400.0
 #: Under any ceiling the gain may be this. It is below 1, or a random walk would lengthen its steps.
 SAFE_GAIN = 0.7
-#: The gain settles where steps overshoot by this much. It falls by at most so many e-folds a turn.
-OVERSHOOT, FASTEST_FALL = 0.05, 0.1
+#: The gain settles where steps overshoot by this much. With more, a GAN's units die, and with less
+#: a classifier trains too slowly.
+OVERSHOOT = 0.05
+#: The e-folds per turn by which the gain may fall, or rise on old ground: the averages' own rate.
+GRADUAL = 0.1
 #: Above this correlation the gradient is as good as constant. The gain's limit then rises by
 #: exp(HASTE/T), so that a run of five steps can go a hundred times as far as the size.
 CONSTANT, HASTE = 0.95, 15.0
@@ -145,7 +148,7 @@ class PlayerState:
     #: The average cosines of its gradient with the one before, and with the average m.
     correlation: float = 0.0
     trend: float = 0.0
-    #: The average of √(entries)·|Δg|, squared, and a long average of |g|² and |Δg|², as v is.
+    #: The average of entries·|Δg|², which stands for Δg's squared 1-norm, and the sum of v.
     change: Size = 0.0
     power: Size = 0.0
     #: |m|² over that power, up to 1: how much of its speed the player needs to follow its gradient.
@@ -179,9 +182,8 @@ class PlayerState:
             self.correlation += weight * (correlation - self.correlation)
             self.trend += weight * (trend - self.trend)
         self.gradient = motion.gradient
-        self.change += max(AVERAGING, 1 / self.turns) * (
-            motion.entries * motion.change - self.change
-        )
+        change = motion.entries * motion.change
+        self.change += max(AVERAGING, 1 / self.turns) * (change - self.change)
         power = STEADY * motion.gradient + motion.change / 2
         self.power += max(FORGETTING, 1 / self.turns) * (power - self.power)
         self.lag = min(motion.average / self.power, 1.0) if self.power else 0.0
@@ -211,8 +213,10 @@ class PlayerState:
         """Raise the gain while the gradient keeps its way, and lower it while steps overshoot."""
         # The trend is slightly negative under noise too, and there the correlation is near zero.
         rate = abs(self.correlation) * self.trend + OVERSHOOT
-        # A player that has arrived would raise its gain until it was thrown off again.
-        rate = max(rate if advances else min(rate, 0.0), -FASTEST_FALL)
+        if not advances:
+            # A player that has arrived would raise its gain until it was thrown off again.
+            rate = min(rate, GRADUAL if self.trend > CONSTANT else 0.0)
+        rate = max(rate, -GRADUAL)
         root = math.sqrt(self.horizon(pace))
         usual = CEILING * self.size * min(root / math.sqrt(USUAL_STEPS), 1.0)
         largest = min(max(usual / self.radius, SAFE_GAIN), LARGEST_GAIN)

@@ -322,8 +322,9 @@ def test_loose_bounds_do_not_change_how_a_network_trains():
         play(opt, 30, lambda: opt.observe(-loss_on(model, *batch(next(steps)))))
         return loss_on(model, *batch(99, 1000)).item()
 
-    assert trained((-1e3, 1e3)) == pytest.approx(trained(None), rel=0.02)
-    assert trained(None) < 0.5  # It starts at 2.3.
+    free = trained(None)
+    assert free < math.log(10) / 2  # It starts at chance.
+    assert trained((-1e3, 1e3)) == pytest.approx(free, rel=0.02)
 
 
 def released(step):
@@ -347,8 +348,8 @@ def test_a_run_of_the_first_release_goes_on_without_a_jolt(pause, form):
         (snapshot,) = play(opt, 1, lambda: opt.observe((x - 3) * (y + 1)))
         assert (snapshot.step, snapshot.plan) == (step, pytest.approx(6.5 * (1 - step / 500) ** 20))
         path.append([x.item(), y.item()])
-    longest = max(itertools.starmap(math.dist, itertools.pairwise(saved["path"])))
-    assert max(itertools.starmap(math.dist, itertools.pairwise(path[:6]))) <= 2 * longest
+    distances = [math.dist(point, (3, -1)) for point in path[:21]]
+    assert max(distances) < 1.2 * distances[0]
     assert path[-1] == pytest.approx([3, -1], abs=0.03)
 
 

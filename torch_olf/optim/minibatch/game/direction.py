@@ -49,15 +49,15 @@ class GroupDirection:
         self.state.update(zip(self.parameters, self.own, strict=True))
         torch._foreach_copy_(self._kept("gradient"), self.g)
         torch._foreach_add_(self._kept("average"), self.surprise, alpha=RECENT)
-        if not move.weight:
-            return
         for z, own in zip(self.z, self.own, strict=True):
             if "rounding" in own:
                 z.add_(own["rounding"])
+        torch._foreach_lerp_(self._kept("anchor"), self.z, move.follow)
+        if not move.weight:
+            return
         step = move.step * self.group["lr"]
         shift = self._direction(move, estimate)
         torch._foreach_mul_(shift, -step if self.group["maximize"] else step)
-        torch._foreach_lerp_(self._kept("anchor"), self.z, move.follow)
         if step:
             offset = torch._foreach_sub(self.z, self._kept("anchor"))
             torch._foreach_add_(shift, offset, alpha=move.pull)

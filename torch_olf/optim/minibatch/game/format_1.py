@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from torch import Tensor
 
 from torch_olf.optim import schema
-from torch_olf.optim.minibatch.game.lyapunov import Stationarity
+from torch_olf.optim.minibatch.game.lyapunov import AVERAGING, Stationarity
 from torch_olf.optim.minibatch.game.rule import Play
 from torch_olf.optim.minibatch.game.step_size import SAFE_GAIN, PlayerState
 from torch_olf.optim.schema import Place, Positive, Size, record, shaped
@@ -27,7 +27,8 @@ def upgraded(saved: Any, steps: int, place: Place) -> Any:
     for name, own in old["players"].items():
         # V's averages were kept for all the players together.
         signal, noise = (old[key] / len(old["players"]) for key in ("signal", "noise"))
-        play.stationarity[name] = Stationarity(steps, max(signal + noise, 0.0), signal, noise)
+        latest, step = max(signal + noise, 0.0), max(steps - 1, 0)
+        play.stationarity[name] = Stationarity(steps, latest, signal, noise, step, AVERAGING)
         square, radius = own["gradient"], own["radius"]
         correlation = max(1 - own["change"] / (2 * square), -1.0) if square else 0.0
         play.players[name] = PlayerState(

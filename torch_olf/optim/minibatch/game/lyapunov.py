@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch_olf.optim.schema import Count, Size
 
-#: A player's part is averaged over about 10 of its turns.
+#: A player's part is averaged over about 10 steps of the law's clock, however few are its turns.
 AVERAGING = 0.1
 
 
@@ -19,18 +19,18 @@ class Stationarity:
     latest: Size = 0.0
     signal: float = 0.0
     noise: Size = 0.0
+    #: The step of the latest turn, and that turn's share of the averages.
+    step: Count = 0
+    weight: Size = 1.0
 
-    @property
-    def weight(self) -> float:
-        """The latest turn's share of the averages."""
-        return max(AVERAGING, 1 / max(self.turns, 1))
-
-    def learn(self, gradient: float, change: float) -> None:
+    def learn(self, gradient: float, change: float, step: int) -> None:
         """Average in a turn's |g|² and |Δg|².
 
         Two batches' noises are independent, so |g|² − ½|Δg|² has none in it on average.
         """
         self.turns, self.latest = self.turns + 1, gradient
+        self.weight = max(1 - (1 - AVERAGING) ** (step - self.step), 1 / self.turns)
+        self.step = step
         self.signal += self.weight * (gradient - change / 2 - self.signal)
         self.noise += self.weight * (change / 2 - self.noise)
 

@@ -102,7 +102,7 @@ class Play:
         """Return V on the players' latest batches. V₀ counts each player from its first turn."""
         joining = sum(own[0] for name, own in squares.items() if name not in self.stationarity)
         for name, own in squares.items():
-            self.stationarity.setdefault(name, Stationarity()).learn(*own)
+            self.stationarity.setdefault(name, Stationarity()).learn(own[0], own[1], clock.steps)
         V = 0.5 * (sum(part.latest for part in self.stationarity.values()) + residual * residual)
         if joining or not clock.V0:
             clock.start(clock.V0 + 0.5 * joining if clock.V0 else V)

@@ -194,14 +194,17 @@ class PlayerState:
         horizon, throttle = self.horizon(pace), pace.throttle
         step = self.gain * self.radius / math.sqrt(horizon) if estimate else 1.0
         follow = min(ANCHOR / max(horizon, self.turns), 1.0)
-        pull = PULL * max(self.correlation, 0.0) * follow + pace.settle * pace.horizon / horizon
+        # A player whose gradient keeps its way has not arrived, and has nothing to average.
+        settle = pace.settle * pace.horizon / horizon * (1 - max(self.trend, 0.0) ** 2)
+        pull = PULL * max(self.correlation, 0.0) * follow + settle
         return Move(
             step=step * throttle * pace.landing,
             weight=throttle * pace.weight,
             unit=self.unit or 1.0,
             optimism=max(LEAST_OPTIMISM + (1 - LEAST_OPTIMISM) * self.correlation, 0.0),
             momentum=min(max(-MOMENTUM * (correlation + self.correlation) / 2, 0.0), 1.0),
-            follow=throttle * follow,
+            # While the run is ahead of its plan, where it has been is worse than where it is.
+            follow=max(follow, 1 - throttle),
             pull=throttle * min(pull, HARDEST_PULL),
         )
 

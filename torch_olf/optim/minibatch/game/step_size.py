@@ -82,6 +82,8 @@ ANCHOR = 14.0
 PULL = 0.5
 #: The strength of the pull that ends a run, and the limit of any pull.
 SETTLE, HARDEST_PULL = 5.0, 0.5
+#: The trend from which a player is spared that pull. A noisy cycle has about half as much.
+TRAVELLING = 0.7
 
 
 class Motion(NamedTuple):
@@ -195,7 +197,7 @@ class PlayerState:
         step = self.gain * self.radius / math.sqrt(horizon) if estimate else 1.0
         follow = min(ANCHOR / max(horizon, self.turns), 1.0)
         # A player whose gradient keeps its way has not arrived, and has nothing to average.
-        settle = pace.settle * pace.horizon / horizon * (1 - max(self.trend, 0.0) ** 2)
+        settle = pace.settle * pace.horizon / horizon * (self.trend < TRAVELLING)
         pull = PULL * max(self.correlation, 0.0) * follow + settle
         return Move(
             step=step * throttle * pace.landing,

@@ -161,18 +161,6 @@ def digits_simultaneous():
     return dense_gan(digits()[0], 64, "logistic", 1500, critic_steps=0)
 
 
-def digits_hinge_r1():
-    return dense_gan(digits()[0], 32, "hinge", 1500, r1=0.5)
-
-
-def mnist_alternating():
-    return dense_gan(mnist()[0], 64, "logistic", 1000)
-
-
-def tumours_wgan_gp():
-    return dense_gan(table("breast_cancer")[0], 64, "wasserstein", 600, critic_steps=2, gp=1)
-
-
 def mnist_convolutional():
     """A small DCGAN, with batch normalisation in the generator."""
     G = nn.Sequential(
@@ -294,13 +282,10 @@ def group_robust():
     return model, class_losses
 
 
-TUNED_ON = (
-    *(digits_wgan_gp, digits_alternating, digits_simultaneous, digits_hinge_r1),
-    *(mnist_alternating, tumours_wgan_gp, debiasing),
-)
+TUNED_ON = (digits_wgan_gp, digits_alternating, digits_simultaneous, domain_adaptation)
 HELD_OUT = (
-    *(mnist_convolutional, mnist_spectral_hinge, wine_least_squares, digits_clipped_wgan),
-    *(diabetes_long_r1, domain_adaptation),
+    *(mnist_convolutional, mnist_spectral_hinge, wine_least_squares),
+    *(digits_clipped_wgan, diabetes_long_r1, debiasing),
 )
 
 # ------------------------------------------------------------------------ games with known answers

@@ -249,7 +249,7 @@ def test_players_that_take_turns_share_one_V_and_keep_its_plan():
         true = 0.5 * ((x + 1 + y) ** 2 + (y + 3 - x) ** 2).item()
         assert [opt.snapshot.V, opt.snapshot.plan] == pytest.approx([true, true], abs=0.1 * V0)
     assert in_turn(opt, range(600, 800))[-1].on_schedule
-    assert [x.item(), y.item()] == pytest.approx([1, -2], abs=0.1)
+    assert (x - 1) ** 2 + (y + 2) ** 2 < 1e-3 * V0  # This is V.
 
 
 def test_a_run_in_turns_resumes_bit_for_bit_at_any_turn():

@@ -30,7 +30,7 @@ from torch_olf.optim.minibatch.game.lyapunov import Stationarity
 from torch_olf.optim.minibatch.game.step_size import Motion, Move, Pace, PlayerState
 from torch_olf.optim.minibatch.multipliers.controller import Controller
 from torch_olf.optim.reductions import gathered, nan_unless_finite
-from torch_olf.optim.schema import OPTIONAL, Size, shaped
+from torch_olf.optim.schema import OPTIONAL, Positive, Size, shaped
 
 #: A run keeps up while |S| is within this share of its first value of the plan.
 TOLERANCE = 0.05
@@ -52,6 +52,7 @@ class Play:
     estimate: bool
     stationarity: dict[str, Stationarity] = field(default_factory=dict)
     players: dict[str, PlayerState] = field(default_factory=dict)
+    ceiling: Positive = step_size.LOW_CEILING
     #: Each named loss, as it was last observed.
     losses: dict[str, float] = field(default_factory=dict)
 
@@ -117,13 +118,14 @@ class Play:
     ) -> dict[str, float]:
         """Move the groups with no "set", and return their players' steps."""
         players = self.players
-        travel = max((own.distance / own.size for own in players.values()), default=0.0)
+        company = step_size.company(players.values(), self.ceiling)
+        self.ceiling = company.ceiling
         for name, motion in motions.items():
             if name not in players:
                 owned = [(own.group, own.parameters) for own in directions[name]]
                 players[name] = PlayerState.new(owned, pace.steps)
-            players[name].learn(motion, travel, pace)
-        correlation = sum(state.correlation for state in players.values()) / max(len(players), 1)
+            players[name].learn(motion, company, pace)
+        correlation = step_size.mean_correlation(players.values())
         moves = {name: own.move(correlation, pace, self.estimate) for name, own in players.items()}
         if any(group["follows"] for group in batch.groups):
             moves = self._led(moves, batch.groups, pace)

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -35,6 +35,9 @@ UNKNOWN_SIZE = 0.1
 LARGEST_GAIN = 4.0
 #: gain·radius is at most this many times the size. Beyond it, units of a network die.
 CEILING = 7.5
+#: Unbounded rivals start under a lower ceiling, which moves by this many e-folds a step per unit of
+#: their mean correlation. If both overshoot, an adversary saturates and is never fooled again.
+LOW_CEILING, CEILING_RATE = 2.5, 0.15
 #: A shorter run than this takes no longer steps than one of this length.
 USUAL_STEPS = 400.0
 #: Under any ceiling the gain may be this. It is below 1, or a random walk would lengthen its steps.
@@ -115,6 +118,16 @@ class Pace(NamedTuple):
     weight: float
 
 
+class Company(NamedTuple):
+    """What the players take from each other."""
+
+    #: The largest of their distances over their sizes.
+    travel: float
+    #: The ceiling of unbounded rivals, and whether there are two or more.
+    ceiling: float
+    has_rivals: bool
+
+
 class Move(NamedTuple):
     """One player's turn."""
 
@@ -170,13 +183,13 @@ class PlayerState:
         """Return the turns that it would have in the whole run, at its share of the steps."""
         return max(pace.horizon * self.turns / (pace.steps - self.joined + 1), 1.0)
 
-    def learn(self, motion: Motion, travel: float, pace: Pace) -> None:
-        """Take in a turn. ``travel`` is the largest of the players' distances over their sizes."""
+    def learn(self, motion: Motion, company: Company, pace: Pace) -> None:
+        """Take in the sums of a turn."""
         self.turns += 1
         self.unit = self.unit or math.sqrt(motion.gradient / motion.entries)
         distance = math.sqrt(motion.distance / motion.entries)
         advances, self.distance = distance > self.distance, max(distance, self.distance)
-        self.radius = max(self.radius, distance, min(travel, SHARED_TRAVEL) * self.size)
+        self.radius = max(self.radius, distance, min(company.travel, SHARED_TRAVEL) * self.size)
         if self.turns > 1:
             weight = pace.throttle * max(AVERAGING, 1 / (self.turns - 1))
             correlation = _cosine(motion.gradient, self.gradient, motion.change)
@@ -189,7 +202,7 @@ class PlayerState:
         power = STEADY * motion.gradient + motion.change / 2
         self.power += max(FORGETTING, 1 / self.turns) * (power - self.power)
         self.lag = min(motion.average / self.power, 1.0) if self.power else 0.0
-        self._adapt(advances, pace)
+        self._adapt(advances, company.ceiling if company.has_rivals else CEILING, pace)
 
     def move(self, correlation: float, pace: Pace, estimate: bool) -> Move:
         """Return this turn's numbers, at the players' mean ``correlation``."""
@@ -214,7 +227,7 @@ class PlayerState:
         """Return how fast the player changes the game, with steps of this length."""
         return Stride(step * math.sqrt(self.change) * self.horizon(pace) / pace.horizon, self.lag)
 
-    def _adapt(self, advances: bool, pace: Pace) -> None:
+    def _adapt(self, advances: bool, ceiling: float, pace: Pace) -> None:
         """Raise the gain while the gradient keeps its way, and lower it while steps overshoot."""
         # The trend is slightly negative under noise too, and there the correlation is near zero.
         rate = abs(self.correlation) * self.trend + OVERSHOOT
@@ -223,7 +236,7 @@ class PlayerState:
             rate = min(rate, GRADUAL if self.trend > CONSTANT else 0.0)
         rate = max(rate, -GRADUAL)
         root = math.sqrt(self.horizon(pace))
-        usual = CEILING * self.size * min(root / math.sqrt(USUAL_STEPS), 1.0)
+        usual = ceiling * self.size * min(root / math.sqrt(USUAL_STEPS), 1.0)
         largest = min(max(usual / self.radius, SAFE_GAIN), LARGEST_GAIN)
         if self.correlation > CONSTANT:
             largest *= math.exp(HASTE / pace.horizon)
@@ -231,6 +244,19 @@ class PlayerState:
             largest = min(largest, self.width * root / self.radius)
         gain = self.gain * math.exp(pace.throttle * rate)
         self.gain = max(min(gain, largest), sys.float_info.min)
+
+
+def company(players: Collection[PlayerState], ceiling: float) -> Company:
+    """Return how the players stand together, a step after their ceiling was ``ceiling``."""
+    correlation = mean_correlation(players)
+    travel = max((own.distance / own.size for own in players), default=0.0)
+    ceiling = min(max(ceiling * math.exp(CEILING_RATE * correlation), LOW_CEILING), CEILING)
+    return Company(travel, ceiling, sum(own.width is None for own in players) > 1)
+
+
+def mean_correlation(players: Collection[PlayerState]) -> float:
+    """Return what is positive while the players cycle, and negative while they overshoot."""
+    return sum(own.correlation for own in players) / max(len(players), 1)
 
 
 def throttle(V: float, clock: Clock) -> float:

@@ -1,4 +1,8 @@
-"""Train a classifier whose rate of positive predictions is the same for two age groups."""
+"""Train a classifier whose rate of positive predictions is the same for two age groups.
+
+A rate counts predictions, so it has no gradient. The constraint takes its value from the count,
+which the multiplier then holds to the limit, and its gradient from the smooth probabilities.
+"""
 
 import torch
 import torch.nn.functional as F
@@ -8,6 +12,8 @@ from torch import nn
 import torch_olf as olf
 
 STEPS, BATCH, ALLOWED_GAP = 1000, 256, 0.02
+#: Two patients of the smaller group.
+TOLERANCE = 0.01
 
 features, progression = (
     torch.tensor(a, dtype=torch.float32) for a in load_diabetes(return_X_y=True)
@@ -18,9 +24,10 @@ older = X[:, 0] > 0
 
 
 def loss_and_gap(model, rows):
-    logit = model(X[rows]).squeeze(1)
-    rate, group = logit.sigmoid(), older[rows]
-    gap = rate[group].mean() - rate[~group].mean()
+    logit, group = model(X[rows]).squeeze(1), older[rows]
+    probability = logit.sigmoid()
+    positive = (logit > 0) + (probability - probability.detach())
+    gap = positive[group].mean() - positive[~group].mean()
     return F.binary_cross_entropy_with_logits(logit, y[rows]), gap
 
 
@@ -43,4 +50,5 @@ for name, fair in [("plain", False), (f"gap <= {ALLOWED_GAP}", True)]:
     with torch.no_grad():
         loss, gap = loss_and_gap(model, torch.arange(len(X)))
         accuracy = ((model(X).squeeze(1) > 0) == y).float().mean()
-    print(f"{name:12} loss {loss:.3f}   accuracy {accuracy:.1%}   gap {gap:.3f}")
+    print(f"{name:12} loss {loss:.3f}   accuracy {accuracy:.1%}   gap in rates {gap:.3f}")
+    assert (abs(gap) <= ALLOWED_GAP + TOLERANCE) == fair and accuracy > 0.7

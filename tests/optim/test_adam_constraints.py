@@ -242,7 +242,7 @@ def test_backward_passes_do_not_grow_with_the_entries(size):
         return {"loss": (shared - 1).square().mean(), "ineq": shared - 0.5}
 
     run(torch.zeros(size, requires_grad=True), problem, steps=80, law=olf.PrescribedTime(STEPS))
-    assert 80 < len(passes) <= 140
+    assert 80 < len(passes) <= 120
 
 
 def test_half_precision_parameters_have_single_precision_multipliers():

@@ -12,7 +12,7 @@ from typing import Any
 LAYOUT = {
     "olf": {
         "log10 V against the plan": ["Multiline", ["^olf/log10_V$", "^olf/log10_plan$"]],
-        "residuals": ["Multiline", ["^olf/residual/"]],
+        "residuals": ["Multiline", ["^olf/residual/", "^olf/plan/"]],
         "multipliers": ["Multiline", ["^olf/multiplier/"]],
     }
 }

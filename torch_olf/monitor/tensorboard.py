@@ -19,7 +19,8 @@ LOG10_OF_ZERO = -32.0
 class TensorBoard:
     """A callback for ``solve``, ``integrate`` and the optimizers, which writes TensorBoard events.
 
-    V and the plan share one chart in the Custom Scalars tab. A batch is shown by its worst row.
+    V and the plan share one chart in the Custom Scalars tab, and each constraint's violation and
+    its plan another. A batch is shown by its worst row.
     Events are on disk when the call returns, so there is nothing to close. Under
     ``torch.distributed`` only rank 0 writes.
 
@@ -67,7 +68,8 @@ class TensorBoard:
             scalars["olf/on_schedule"] = over_rows(snapshot.on_schedule, torch.mean)
         for tag, value in _tagged("olf/objective", snapshot.objective).items():
             scalars[tag] = over_rows(value, torch.mean)
-        for tag, group in ("residual", snapshot.residuals), ("multiplier", snapshot.multipliers):
+        named = snapshot.residuals, snapshot.plans, snapshot.multipliers
+        for tag, group in zip(("residual", "plan", "multiplier"), named, strict=True):
             for name, value in _tagged(f"olf/{tag}", group).items():
                 scalars[name] = worst(value)
         return scalars

@@ -1,7 +1,7 @@
 """OLFAdam: minibatch training whose step is set by a law."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar
@@ -22,6 +22,8 @@ from torch_olf.optim.minibatch.descent import Descent
 from torch_olf.optim.minibatch.direction import AdamDirection
 from torch_olf.optim.minibatch.game.rule import Play
 from torch_olf.optim.minibatch.multipliers.controller import Controller
+from torch_olf.optim.minibatch.multipliers.plan import Plans
+from torch_olf.optim.minibatch.multipliers.probe import Model
 from torch_olf.optim.minibatch.pending import CUT_GRAPH, PendingObservations
 from torch_olf.optim.minibatch.step_size import StepLimit, is_near_plan
 from torch_olf.results import Multipliers
@@ -65,12 +67,17 @@ class OLFAdam(LawOptimizer):
         betas: Adam's averaging factors, for the gradient and for its square.
         weight_decay: Decoupled weight decay, as in AdamW.
         dt: The law's time per step.
+        constraint_laws: By name, the law that a constraint's violation follows. Its V is the
+            squared violation, as a share of the first.
         callback: One or several callables, given a ``Snapshot`` after each step.
     """
 
     _kind, _memory_type = "OLFAdam", MinibatchState
     _direction: ClassVar[AdamDirection] = AdamDirection()
+    _copied = (*LawOptimizer._copied, "_plans")
     _memory: MinibatchState
+    #: The class's own serves an optimizer that release 0.1.0 pickled.
+    _plans = Plans()
 
     def __init__(
         self,
@@ -82,13 +89,14 @@ class OLFAdam(LawOptimizer):
         betas: tuple[float, float] = (0.9, 0.999),
         weight_decay: float = 0.0,
         dt: float = 1.0,
+        constraint_laws: Mapping[str, Law] | None = None,
         callback: Callback | Iterable[Callback] | None = None,
     ) -> None:
         if floor is None:
             raise ValueError("floor got None. OLFAdam needs a finite number: the loss to aim for.")
         defaults = {"lr": 1.0 if lr is None else lr, "betas": betas, "weight_decay": weight_decay}
         super().__init__(params, law, defaults, floor=floor, dt=dt, callback=callback)
-        estimate = lr is None
+        self._plans, estimate = Plans(constraint_laws), lr is None
         self._memory = MinibatchState(Descent(StepLimit(estimate)), Play(estimate), Controller())
         self._pending = PendingObservations()
 
@@ -110,15 +118,20 @@ class OLFAdam(LawOptimizer):
             ineq: What must be <= 0: a tensor, an ``olf.Indexed``, or a dict of them by name.
             eq: What must be 0, in the same forms.
         """
-        seen, groups = observation.parse(loss, ineq, eq), self.param_groups
+        groups, plans, clock = self.param_groups, self._plans, self._clock
+        (ineq, absent), (eq, also_absent) = plans.without_absent(ineq), plans.without_absent(eq)
+        seen = observation.parse(loss, ineq, eq)
         check_players(groups, list(seen.losses), may_rest=True)
         counts = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
         penalty, constraints = None, self._memory.constraints
         if seen.constraints:
             constraints.check(seen, self._pending)
-            penalty = constraints.penalty(seen, self._clock)
+            if plans.unseen(constraints.each):
+                earlier = (key for other in self._pending for key in other.constraints)
+                plans.check([*seen.constraints, *constraints.each, *earlier], absent + also_absent)
+            penalty = constraints.penalty(seen, plans, clock)
             if counts:
-                constraints.probe(seen, groups, self._clock)
+                constraints.probe(seen, Model(groups, self.state, self._rule().rms), plans, clock)
                 # Not with this one's: the earlier gradients may yet turn out to be cleared.
                 self._pending.pool_probes()
         elif counts and not all(loss.requires_grad for loss in seen.losses.values()):
@@ -154,6 +167,9 @@ class OLFAdam(LawOptimizer):
         self._pending.drop_differentiated()
         super().zero_grad(set_to_none)
 
+    def _rule(self) -> Descent | Play:
+        return self._memory.game if is_game(self.param_groups) else self._memory.descent
+
     def _tick(self, batch: Batch) -> Snapshot | None:
         """Move the parameters, then the multipliers and the clock. None means nothing changed."""
         groups, clock, constraints = self.param_groups, self._clock, self._memory.constraints
@@ -161,14 +177,15 @@ class OLFAdam(LawOptimizer):
             if batch.seen.losses:
                 batch.notes["no gradient"] = NO_GRADIENT
             return None
-        rule = self._memory.game if is_game(groups) else self._memory.descent
+        rule, plans = self._rule(), self._plans
         with free_gradients(groups):
             advance = rule.step(batch, constraints)
         if advance is None:
             batch.notes["non-finite"] = NOT_FINITE
             return None
         project(groups)
-        constraints.update(batch, advance.steps, rule.rms)
+        constraints.update(batch, advance.steps, rule.rms, plans)
+        batch.notes.update(plans.overdue(constraints.each, clock))
         if clock.V0 and clock.t >= clock.deadline:
             batch.notes["deadline"] = PAST_DEADLINE.format(deadline=clock.deadline)
         V, keeps_up = rule.judge(advance, constraints, clock)
@@ -181,10 +198,11 @@ class OLFAdam(LawOptimizer):
             t=clock.t,
             V=V,
             plan=plan,
-            on_schedule=keeps_up and is_near and constraints.keep_up(plan / (clock.V0 or math.inf)),
+            on_schedule=keeps_up and is_near and constraints.keep_up(),
             residuals=residuals,
             objective=advance.objective,
             multipliers=multipliers,
+            plans=report.labelled(constraints.allowed(plans, clock)),
         )
 
     def _check_group(self, group: Group) -> None:

@@ -20,8 +20,6 @@ KINDS = ("ineq", "eq")
 Kind = Annotated[str, must_be('"ineq" or "eq"', KINDS.__contains__)]
 #: A constraint's kind, and its name, which is None for a bare tensor.
 Key = tuple[Kind, str | int | None]
-#: What an extra backward pass measures: the objective (None), or one part of a constraint.
-Target = tuple[Key, int] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +64,12 @@ class Indexed:
 class Observation:
     """One call of ``observe``. A single loss has the name None.
 
-    ``probes`` holds gradients of single terms: how many were summed, and the sum per parameter.
+    ``probes`` holds what extra backward passes found of a constraint: how many, and their sums.
     """
 
     losses: dict[str | None, Tensor]
     constraints: dict[Key, Tensor | Indexed] = field(default_factory=dict)
-    probes: dict[Target, tuple[int, list[Tensor]]] = field(default_factory=dict)
+    probes: dict[Key, tuple[int, list[Tensor]]] = field(default_factory=dict)
 
     def detach(self) -> Observation:
         """Return a copy without the graph, in at least single precision."""
@@ -90,7 +88,7 @@ class Mean:
     losses: dict[str | None, Tensor]
     constraints: dict[Key, Tensor]
     seen: dict[Key, Tensor]
-    probes: dict[Target, list[Tensor]] = field(default_factory=dict)
+    probes: dict[Key, list[Tensor]] = field(default_factory=dict)
 
 
 def describe(key: Key) -> str:
@@ -202,7 +200,7 @@ def mean(observations: Sequence[Observation]) -> Mean:
     return Mean(losses, constraints, seen, probes)
 
 
-def pooled_probes(observations: Sequence[Observation]) -> dict[Target, tuple[int, list[Tensor]]]:
+def pooled_probes(observations: Sequence[Observation]) -> dict[Key, tuple[int, list[Tensor]]]:
     """Move all the observations' probes into the last one, and return them.
 
     Accumulation over many batches then keeps one sum, and not a gradient per batch.

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_olf.optim.observation import KINDS, Key
+from torch_olf.optim.observation import KINDS, Key, T
 from torch_olf.results import Multipliers, labels
 
 
@@ -26,14 +26,19 @@ def summary(
     A constraint's ``norms`` are those of its two ``errors``, and then its multiplier or their norm.
     """
     residuals, multipliers = {"stationarity": stationarity}, {}
-    named: Any = ([n for k, n in norms if k == kind and n is not None] for kind in KINDS)
-    names: Mapping[Any, str] = labels(*named)
-    for (kind, name), (violation, residual, multiplier, *_) in norms.items():
+    for label, (kind, name) in labelled({key: key for key in norms}).items():
+        violation, residual, multipliers[label], *_ = norms[kind, name]
         residuals[kind] = math.hypot(residuals.get(kind, 0.0), residual)
-        multipliers[kind if name is None else names[kind, name]] = multiplier
         if name is not None:
-            residuals[names[kind, name]] = violation
+            residuals[label] = violation
     return residuals, multipliers
+
+
+def labelled(values: Mapping[Key, T]) -> dict[str, T]:
+    """Return the values under the constraints' names in a snapshot. A bare one has its kind's."""
+    named: Any = ([n for k, n in values if k == kind and n is not None] for kind in KINDS)
+    names: Mapping[Any, str] = labels(*named)
+    return {key[0] if key[1] is None else names[key]: value for key, value in values.items()}
 
 
 def multipliers(values: Mapping[Key, Tensor]) -> Multipliers:

@@ -1,11 +1,12 @@
 """One backward pass that gives each player the gradient of its own Lagrangian.
 
 A minimiser's ``.grad`` is ∇(loss + penalty). A maximiser's is ∇(loss − penalty): it moves up its
-gradient, as in torch.optim, and must still move down the penalty.
+gradient, as in torch.optim, and must still move down the penalty. A leader foresees what binds its
+follower, and so has a penalty of its own.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,39 +17,52 @@ from torch_olf.optim.groups import Group, trained
 Share = tuple[Tensor, list[Tensor]]
 
 
+class Penalty(NamedTuple):
+    """The constraints' term for the groups that do not follow, and for those that do."""
+
+    leader: Tensor
+    follower: Tensor
+
+    def of(self, sign: int, follows: bool) -> Tensor:
+        """Return what a group adds to its loss. ``sign`` is −1 if it maximises."""
+        term = self.follower if follows else self.leader
+        return term if sign > 0 else -term
+
+
 def lagrangian(
-    groups: Sequence[Group], losses: Mapping[str | None, Tensor], penalty: Tensor | None
+    groups: Sequence[Group], losses: Mapping[str | None, Tensor], penalty: Penalty | None
 ) -> Tensor:
     """Return the sum of the losses and the penalty, with each player's own gradient."""
     if None not in losses:
         owed = shares(groups, losses, penalty)
         total = sum(loss.detach() for loss in losses.values())
-        return _routed(total if penalty is None else total + penalty.detach(), owed)
+        return _routed(total if penalty is None else total + penalty.leader.detach(), owed)
     if penalty is None:
         return losses[None]
     # The usual pass does most of the work, and also reaches what the optimizer does not hold.
-    adversary = trained([group for group in groups if group["maximize"]])
-    total = losses[None] + penalty
-    return _routed(total, [(-2 * penalty, adversary)]) if adversary else total
+    total = losses[None] + penalty.leader
+    adversaries: dict[bool, list[Tensor]] = {}
+    for group in groups:
+        if group["maximize"]:
+            adversaries.setdefault(group["follows"], []).extend(trained([group]))
+    owed = [(penalty.of(-1, follows) - penalty.leader, own) for follows, own in adversaries.items()]
+    return _routed(total, owed) if any(adversaries.values()) else total
 
 
 def shares(
-    groups: Sequence[Group], losses: Mapping[str | None, Tensor], penalty: Tensor | None = None
+    groups: Sequence[Group], losses: Mapping[str | None, Tensor], penalty: Penalty | None = None
 ) -> list[Share]:
     """Return what each player differentiates. One that has no loss rests."""
-    players: dict[tuple[str | None, bool], list[Tensor]] = {}
+    players: dict[tuple[str | None, int, bool], list[Tensor]] = {}
     for group in groups:
-        if group["player"] not in losses:
-            continue
-        flipped = group["maximize"] and penalty is not None
-        players.setdefault((group["player"], flipped), []).extend(trained([group]))
-    owed = []
-    for (name, flipped), parameters in players.items():
-        value = losses[name]
-        if penalty is not None:
-            value = value - penalty if flipped else value + penalty
-        owed.append((value, parameters))
-    return owed
+        if group["player"] in losses:
+            sign = -1 if group["maximize"] and penalty is not None else 1
+            role = group["player"], sign, group["follows"] and penalty is not None
+            players.setdefault(role, []).extend(trained([group]))
+    return [
+        (losses[name] if penalty is None else losses[name] + penalty.of(sign, follows), parameters)
+        for (name, sign, follows), parameters in players.items()
+    ]
 
 
 def gradients(

@@ -1,187 +1,154 @@
-"""One constraint of a run: its multiplier, its gains, and how it stands against the plan."""
+"""One constraint of a run: a proportional-integral controller that tracks its plan.
+
+With e an entry's excess over its plan, its weight in the Lagrangian is λ + K·e, and each step adds
+ω·K·e to λ. For an inequality both are cut off at zero. K and ω come from ``gain``, and the entries
+are put on one scale by ``sensitivity``.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_olf.optim import report
-from torch_olf.optim.minibatch.multipliers.gains import Drive, Gains, probe_direction
-from torch_olf.optim.minibatch.multipliers.multiplier import Entries, Multiplier, Tick, pick
-from torch_olf.optim.observation import Indexed, values_of
-from torch_olf.optim.schema import OPTIONAL, Count, Saved, Size
-
-#: A noisy inequality aims inside by this many standard errors of its mean over the whole run.
-MARGIN = 2.0
-#: Up to this length norms are taken in float64, against overflow. Beyond, the copies cost too much.
-WIDE_ENTRIES = 1024
-
-#: A violation is real beyond this many standard errors of its running average,
-SIGNIFICANCE = 3.0
-#: and beyond this share of the largest value that the constraint has had.
-RESOLUTION = 1e-3
-#: A violation makes progress when it falls to this share of what it was.
-PROGRESS = 0.7
-#: Without progress, a multiplier that grows by this factor is pushing in vain,
-GROWTH = 1.5
-#: once that has lasted this share of the run, and this many steps if no deadline comes first.
-PATIENCE = 0.4
-PATIENCE_STEPS = 300
-#: At the deadline fewer steps will do, but no warning rests on a handful.
-LAST_PATIENCE_STEPS = 30
+from torch_olf.optim.minibatch.multipliers.entries import Entries, norms, pick, put
+from torch_olf.optim.minibatch.multipliers.gain import Gain, Measured
+from torch_olf.optim.minibatch.multipliers.multiplier import Multiplier
+from torch_olf.optim.minibatch.multipliers.plan import Tick
+from torch_olf.optim.minibatch.multipliers.probe import IDLE, Answer
+from torch_olf.optim.minibatch.multipliers.progress import Norms, Progress
+from torch_olf.optim.minibatch.multipliers.sensitivity import Sensitivity
+from torch_olf.optim.schema import Count, Positive
 
 
-class ConstraintState(NamedTuple):
-    """One constraint after a step. All but ``multiplier`` are norms over its entries."""
+class Drive(NamedTuple):
+    """How the parameters are moving."""
 
-    #: Of the running average of its values.
-    violation: Size = 0.0
-    #: Its block of S, in which a multiplier on a slack inequality counts too.
-    residual: Size = 0.0
-    #: λ, or its norm if there are several.
-    multiplier: float = 0.0
-    #: The squared violation, as a share of the largest value so far.
-    V: Size = 0.0
-    #: Whether a real violation is above what the plan allows.
-    behind: bool = False
-    #: Whether that has stayed so for long, against a growing multiplier.
-    hopeless: bool = False
-
-
-@dataclass
-class Stall:
-    """A constraint when its violation last made progress."""
-
-    step: Count
-    violation: Size
-    multiplier: Size
-
-
-@dataclass
-class ConstraintHistory:
-    """A constraint's largest average, the variance of its values, and how long it has stalled."""
-
-    scale: Size = 0.0
-    variance: Size = 0.0
-    stall: Stall | None = None
-    #: The largest average less its error, which a spike does not raise.
-    level: Annotated[Size | None, OPTIONAL] = None
-
-    def advance(self, norms: list[float], tick: Tick, last: bool) -> ConstraintState:
-        """Take in a step's norms, and return the state. ``last`` marks the deadline."""
-        violation, residual, multiplier, size, change = norms
-        if tick.step:
-            self.variance += tick.averaging * (change * change / 2 - self.variance)
-        error = SIGNIFICANCE * math.sqrt(self.variance * tick.averaging / 2)
-        self.level = max(self.scale if self.level is None else self.level, size - error)
-        self.scale = max(self.scale, size)
-        behind = violation > self.scale * max(tick.allowance, RESOLUTION) + error
-        stall = self.stall
-        if not behind or stall is None or violation < PROGRESS * stall.violation:
-            stall = Stall(tick.step, violation, abs(multiplier))
-        self.stall = stall if behind else None
-        patience = max(PATIENCE * tick.step, LAST_PATIENCE_STEPS if last else PATIENCE_STEPS)
-        in_vain = abs(multiplier) >= GROWTH * stall.multiplier
-        hopeless = in_vain and tick.step - stall.step > patience
-        share = violation / self.scale if self.scale else 0.0
-        return ConstraintState(violation, residual, multiplier, share * share, behind, hopeless)
+    #: How far each group may move, in Adam's units; 0 for one that rests.
+    steps: Sequence[float]
+    momentum: float
+    #: The length of the run in steps, as far as it is known.
+    horizon: float
 
 
 @dataclass
 class Constraint:
-    """All that a run keeps of one constraint. ``state`` is how it stood when last observed."""
+    """All that a run keeps of one constraint."""
 
     multiplier: Multiplier
-    gains: Gains
-    history: Annotated[ConstraintHistory, Saved("record")]
-    state: Annotated[ConstraintState, Saved("standing")]
+    sensitivity: Sensitivity
+    #: The rate at which its averages forget.
+    rate: Positive
+    gain: Gain = field(default_factory=Gain)
+    progress: Progress = field(default_factory=Progress)
+    #: The steps that have seen it.
+    visits: Count = 0
 
     @classmethod
-    def new(cls, kind: str, whole: Tensor, indexed: bool) -> Constraint:
+    def new(cls, kind: str, whole: Tensor, rate: float) -> Constraint:
         """Return a constraint with the shape, dtype and device of ``whole``."""
-        zeros = (whole.new_zeros(whole.numel()) for _ in range(5))
-        multiplier = Multiplier(kind, list(whole.shape), *zeros)
-        return cls(multiplier, Gains.new(whole, indexed), ConstraintHistory(), ConstraintState())
-
-    @property
-    def separate(self) -> bool:
-        """Whether each entry has a gain of its own."""
-        return self.gains.parts == len(self.multiplier.value)
+        return cls(Multiplier.new(kind, whole), Sensitivity.new(whole), rate)
 
     def weight(self, entries: Entries, values: Tensor, tick: Tick) -> Tensor:
         """Return the entries' weights in the Lagrangian."""
-        excess = self.multiplier.error(entries, values.detach().to(self.multiplier.value), tick)
-        gain = self.gains.spread(self.gains.gain, entries)
-        return self.multiplier.weight(entries, excess, gain).to(values)
+        excess = self.multiplier.error(entries, values, tick, self.gain)
+        scale = self.sensitivity.scale(entries, excess)
+        push = self._push(excess if scale is None else excess * scale, self.gain.K)
+        return self.multiplier.moved(entries, push, scale).to(values)
 
-    def direction(self, part: int, entries: Entries, values: Tensor, tick: Tick) -> Tensor:
-        """Return the mix of the entries whose gradient measures one part."""
-        values = values.detach().to(self.multiplier.value)
-        if self.separate:
-            positions = torch.arange(self.gains.parts, device=values.device)
-            return (pick(positions, entries) == part).to(values.dtype)
-        excess = self.multiplier.error(entries, values, tick)
-        return probe_direction(entries, excess, self.multiplier.active(entries, excess))
+    def leaders_weight(self, entries: Entries, weight: Tensor) -> Tensor:
+        """Return the weights as the leader has them: −λ where the entry binds the follower.
+
+        K·e is left out there. With that sign it would push the leader away from the constraint.
+        """
+        foreseen = -pick(self.multiplier.value, entries).to(weight)
+        return torch.where(self.sensitivity.binds_follower(entries), foreseen, weight)
+
+    def mix(self, entries: Entries, values: Tensor, tick: Tick) -> Tensor:
+        """Return the mix of the entries to probe: that in which their multipliers are moving."""
+        own = self.multiplier
+        excess = own.error(entries, values, tick, self.gain)
+        scale = self.sensitivity.scale(entries, excess)
+        if scale is None:
+            return torch.ones_like(values)
+        excess = excess.add(pick(own.first, entries), alpha=tick.share)
+        signs = excess.sign() * own.active(entries, excess)
+        index = torch.arange(len(excess), device=excess.device) if entries is None else entries
+        # Uneven, by the golden ratio, or the two sides of |c| <= limit would cancel.
+        uneven = (index * (math.sqrt(5) - 1) / 2).frac_().add_(0.5).to(excess)
+        return (signs.add_(IDLE) * uneven * scale).to(values)
+
+    def learn(self, answer: Answer, table: Tensor) -> None:
+        """Take in a probe. At the first, a violated entry starts from the least-squares λ.
+
+        That is the paper's choice. It counts as far as it explains the objective's gradient.
+        """
+        own, known = self.multiplier, self.sensitivity
+        is_first = not known.price
+        known.learn(answer, table)
+        if is_first and known.price:
+            mix = (table[1] / table[0]).nan_to_num_(0.0).to(own.value)
+            mix.mul_((own.first != 0) & (own.value == 0))
+            own.value = own.moved(None, mix, None, answer.balance**2 * answer.least_squares)
 
     def advance(self, entries: Entries, values: Tensor, drive: Drive, tick: Tick) -> Tensor:
-        """Retune and move the multiplier. Return the norms for the history, still on the device."""
-        multiplier, gains = self.multiplier, self.gains
-        values, noise = values.to(multiplier.value), gains.noise
-        active = None if self.separate else multiplier.active(entries, values)
+        """Move the multiplier. Return the norms for ``settle``, still on the device."""
+        own, gain, sensitivity = self.multiplier, self.gain, self.sensitivity
+        values = values.to(own.value)
+        self.visits += 1
+        excess, change, gap = own.observe(entries, values, tick, self._averaging)
+        sensitivity.observe(entries, values)
+        active, scale = own.active(entries, excess), sensitivity.scale(entries, excess)
+        scaled, acting = (excess, active) if scale is None else (excess * scale, active * scale)
+        h, loose = sensitivity.at(drive.steps), tick.share * (own.kind == "eq")
+        if rate := gain.retune(h, sensitivity, drive.momentum, loose):
+            if own.kind == "ineq":
+                scaled = scaled + gain.margin(own.value.shape[0], drive.horizon)
+            push = self._push(scaled, gain.integral)
+            # A rare visit makes up for the steps that it missed, up to one whole correction.
+            if isinstance(gap, Tensor):
+                moved = own.moved(entries, push.mul_((gap * rate).clamp_(max=1.0)), scale)
+            else:
+                moved = own.moved(entries, push, scale, min(gap * rate, 1.0))
+            own.value = put(own.value, entries, moved)
+        scaled_change = change * acting
+        bend = scaled_change - pick(own.change, entries)
+        seen = [excess * acting, pick(own.average, entries) * acting, scaled_change, bend, active]
+        own.change = put(own.change, entries, scaled_change)
+        return self._norms(seen, change, tick)
 
-        def by_part(vector: Tensor, absent: Tensor) -> Tensor:
-            if active is not None:
-                norm = torch.linalg.vector_norm(vector * active, keepdim=True, dtype=torch.float64)
-                return norm.to(vector.dtype)
-            return vector.abs() if entries is None else absent.index_copy(0, entries, vector.abs())
+    def settle(self, found: list[float], coverage: float, tick: Tick, run: float) -> None:
+        """Take in what ``advance`` returned. The optimizer's own law allows the share ``run``."""
+        count = len(Measured._fields)
+        self.gain.learn(Measured(*found[1 : count + 1]), coverage, self.rate)
+        stands = Norms(found[0], *found[count + 1 :])
+        self.progress.advance(stands, tick, run, self._averaging)
 
-        size, held = by_part(values, gains.size), by_part(pick(multiplier.value, entries), noise)
-        gain = gains.spread(gains.retune(size, held, drive, tick.averaging), entries)
-        margin = gains.spread(self._margin(drive), entries)
-        lead = gains.spread(gains.lead(drive), entries)
-        change = multiplier.advance(entries, values, margin, lead, gain, tick)
-        noise.lerp_(by_part(change, noise), tick.rate)
-        if active is not None:
-            noisy = (change * active).count_nonzero().to(noise.dtype)
-            gains.noisy.lerp_(noisy, tick.rate)
-        average, value = multiplier.average, multiplier.value
-        vectors = [*report.errors(multiplier.kind, average, value), value, average, change]
-        dtype = torch.float64 if len(value) <= WIDE_ENTRIES else None
-        found = list(torch._foreach_norm(vectors, 2, dtype))
-        if len(value) == 1:
-            found[2] = value[0].double()
-        return torch.stack(found)
+    def _norms(self, seen: list[Tensor], change: Tensor, tick: Tick) -> Tensor:
+        """Return |change|, then the fields of ``Measured``, and then the rest of ``Norms``."""
+        own, slope = self.multiplier, self.sensitivity.slope
+        value, first, is_single = own.value, own.first, own.value.shape[0] == 1
+        # The average of e does not lag behind a falling plan, as that of the values would.
+        average = own.average.add(first, alpha=tick.share) if tick.share else own.average
+        whole = [value, first] if is_single else [value * slope, first / slope]
+        whole += [*report.errors(own.kind, average, value), first, average, value]
+        if change.shape == value.shape:
+            found = norms([change, *seen, *whole])
+        else:
+            found = torch.cat([norms([change, *seen]), norms(whole)])
+        if is_single and own.kind == "eq":
+            found[-1] = value[0]
+        return found
 
-    def _margin(self, drive: Drive) -> Tensor:
-        """Return how far inside each part aims, so that it ends feasible in spite of its noise."""
-        noise = self.gains.noise
-        if self.multiplier.kind == "eq":
-            return torch.zeros_like(noise)
-        if self.separate:
-            return noise * (MARGIN / math.sqrt(drive.horizon))
-        # The worst of n entries is about √(2·log n) standard errors out.
-        errors = math.sqrt(MARGIN**2 + 2 * math.log(max(len(self.multiplier.value), 1)))
-        per_entry = noise * self.gains.noisy.clamp_min(1).rsqrt_()
-        return per_entry.mul_(errors / math.sqrt(drive.horizon))
+    @property
+    def _averaging(self) -> float:
+        return max(self.rate, 1 / self.visits)
 
-
-def flattened(constraint: Tensor | Indexed) -> tuple[Entries, Tensor, float]:
-    """Return a constraint's distinct flat positions, their values, and their share of the whole."""
-    values = values_of(constraint)
-    values = values.to(torch.promote_types(values.dtype, torch.float32))
-    if not isinstance(constraint, Indexed):
-        return None, values.reshape(-1), 1.0
-    index, width = constraint.index, math.prod(values.shape[1:])
-    distinct, inverse, counts = index.unique(return_inverse=True, return_counts=True)
-    if distinct.shape != index.shape:
-        totals = values.new_zeros(len(distinct), width)
-        index = distinct
-        values = totals.index_add(0, inverse, values.reshape(len(inverse), width)) / counts[:, None]
-    coverage = index.shape[0] / constraint.size or 1.0
-    if width != 1:
-        index = (index[:, None] * width + torch.arange(width, device=index.device)).reshape(-1)
-    return index, values.reshape(-1), coverage
+    def _push(self, excess: Tensor, K: float) -> Tensor:
+        """Return K·e, within its limit."""
+        return (excess * K).clamp_(-self.gain.limit, self.gain.limit)

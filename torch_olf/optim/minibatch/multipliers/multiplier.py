@@ -1,136 +1,128 @@
-"""One constraint's multiplier: a proportional-integral controller that tracks the law's plan.
+"""The entries of one constraint: their multipliers λ, and their excess e over the plan."""
 
-The plan asks a first violation c₀ to be c₀·√(plan/V₀) by now, and e is the excess over that. The
-constraint's weight in the Lagrangian is λ + K·e, and each step adds ω·K·e to λ. For an inequality
-both are cut off at zero. ω is the rate of decay that the law asks for, and K comes from ``gains``.
-"""
+from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
+from torch_olf.optim.minibatch.multipliers.entries import Entries, pick, put
+from torch_olf.optim.minibatch.multipliers.gain import Gain
+from torch_olf.optim.minibatch.multipliers.plan import Tick
 from torch_olf.optim.observation import Kind
 from torch_olf.optim.schema import Count, StepIndex, shaped, sized
 
-#: Positions in a flattened constraint; None for all of them.
-Entries = Tensor | None
-_PerEntry = Annotated[Tensor, shaped("entries")]
-
-#: Far above any multiplier that means something, and well within float32.
-LARGEST = 1e30
-
-
-class Tick(NamedTuple):
-    """What the law asks of one step."""
-
-    #: Steps taken before this one.
-    step: int
-    #: √(plan/V₀), the share of its first violation that a constraint may still have.
-    allowance: float
-    #: ω, per step.
-    rate: float
-
-    @property
-    def averaging(self) -> float:
-        """The weight of this step in a running average."""
-        return max(self.rate, 1 / (self.step + 1))
-
-
-def pick(vector: Tensor, entries: Entries) -> Tensor:
-    """Return some entries of a vector, or the vector itself for all of them."""
-    return vector if entries is None else vector.index_select(0, entries)
+PerEntry = Annotated[Tensor, shaped("entries")]
+Shape = Annotated[list[Count], sized("entries", math.prod)]
+#: The step that last saw each entry, or one number while that is the same for all.
+Visits = Annotated[Tensor, shaped("entries", dtype=torch.long)] | StepIndex
 
 
 @dataclass
 class Multiplier:
-    """For each entry: λ as ``value``, c₀, e, the e that will weigh it, and the average of c."""
+    """The state of each entry of a constraint."""
 
     kind: Kind
-    shape: Annotated[list[Count], sized("entries", math.prod)]
-    value: _PerEntry
-    first: _PerEntry
-    excess: _PerEntry
-    forecast: _PerEntry
-    average: _PerEntry
-    #: The step that last saw each entry, or one number while that is the same for all.
-    visited: Annotated[Tensor, shaped("entries", dtype=torch.long)] | StepIndex = -1
+    shape: Shape
+    #: λ.
+    value: PerEntry
+    #: The violation from which the plan falls.
+    first: PerEntry
+    #: The latest e, its latest change in the controller's terms, and its average.
+    excess: PerEntry
+    change: PerEntry
+    average: PerEntry
+    visited: Visits = -1
 
-    def error(self, entries: Entries, values: Tensor, tick: Tick) -> Tensor:
+    @classmethod
+    def new(cls, kind: str, whole: Tensor) -> Multiplier:
+        """Return the state for a constraint with the shape, dtype and device of ``whole``."""
+        value, first, excess, change, average = (whole.new_zeros(whole.numel()) for _ in range(5))
+        return cls(kind, list(whole.shape), value, first, excess, change, average)
+
+    def error(self, entries: Entries, values: Tensor, tick: Tick, gain: Gain) -> Tensor:
         """Return the e that weighs the entries, which have ``values`` now.
 
-        It is the last step's where there is one, since a weight that depends on this batch would
-        penalise the constraint's variance too. An entry that comes rarely needs its value now.
+        A weight that depends on this batch would penalise the constraint's variance too. So it is
+        the last step's e, unless the values move smoothly or that step did not see the entry.
         """
-        last = pick(self.forecast, entries)
-        if self._all_seen_last_step(tick):
+        last, visited = pick(self.excess, entries), self.visited
+        if isinstance(visited, int) and visited == tick.step - 1 and not gain.smooth:
             return last
-        visited = pick(self._visits(), entries)
-        now = torch.sub(values, self._first(entries, values, visited), alpha=tick.allowance)
-        return torch.where(visited == tick.step - 1, last, now)
+        now = values.detach().to(last)
+        if tick.share:
+            now = now.sub(pick(self.first, entries), alpha=tick.share)
+        if isinstance(visited, int):
+            return now.lerp(last, -gain.lead) if gain.lead and visited == tick.step - 1 else now
+        visited = pick(visited, entries)
+        if tick.share:
+            now.masked_fill_(visited < 0, 0.0)  # Its plan will start from this value.
+        return now if gain.smooth else torch.where(visited == tick.step - 1, last, now)
 
-    def weight(self, entries: Entries, excess: Tensor, gain: Tensor, share: float = 1.0) -> Tensor:
-        """Return λ + share·K·e, within its range."""
-        weight = torch.addcmul(pick(self.value, entries), gain, excess, value=share)
-        return weight.clamp_(0.0 if self.kind == "ineq" else -LARGEST, LARGEST)
+    def moved(self, entries: Entries, push: Tensor, scale: Tensor | None, by: float = 1) -> Tensor:
+        """Return λ + by·push within its range, for a push in the controller's terms."""
+        value = pick(self.value, entries)
+        moved = value.add(push, alpha=by) if scale is None else value.addcmul(push, scale, value=by)
+        return moved.clamp_(min=0.0) if self.kind == "ineq" else moved
 
     def active(self, entries: Entries, excess: Tensor) -> Tensor:
-        """Return where the constraint acts on the parameters."""
+        """Return 1 where the constraint acts on the parameters, and 0 elsewhere."""
         if self.kind == "eq":
-            return torch.ones_like(excess, dtype=torch.bool)
-        return (excess > 0) | (pick(self.value, entries) > 0)
+            return torch.ones_like(excess)
+        return torch.maximum(excess, pick(self.value, entries)).sign_()
 
-    def advance(
-        self,
-        entries: Entries,
-        values: Tensor,
-        margin: Tensor,
-        lead: Tensor,
-        gain: Tensor,
-        tick: Tick,
-    ) -> Tensor:
-        """Take in a step's values and move λ, aiming ``margin`` below zero.
+    def observe(
+        self, entries: Entries, values: Tensor, tick: Tick, rate: float
+    ) -> tuple[Tensor, Tensor, Tensor | int]:
+        """Take in a step's values. Return e, its change in one step, and the time unseen."""
+        new, gap = self._visit(entries, tick.step)
+        excess = self._follow(entries, values, new, tick) if tick.share else values
+        change = excess - pick(self.excess, entries)
+        weight: Tensor | float
+        if isinstance(gap, Tensor):
+            change.masked_fill_((gap > 1) | new, 0.0)
+            weight = (gap * rate).clamp_(max=1.0).masked_fill_(new, 1.0)  # type: ignore[arg-type]
+        else:
+            change, weight = (change.zero_(), 1.0) if new else (change, min(gap * rate, 1.0))
+        self.excess = put(self.excess, entries, excess)
+        self.average = put(self.average, entries, pick(self.average, entries).lerp(excess, weight))
+        return excess, change, gap
 
-        The next weight will use e as it should be ``lead`` steps on. Return each entry's change
-        since the last step, or zero if that step did not see it.
-        """
-        last = pick(self.excess, entries)
-        if entries is None and self._all_seen_last_step(tick):
-            self.average.lerp_(values, tick.averaging)
-            excess = torch.sub(values, self.first, alpha=tick.allowance).add_(margin)
-            self.value, self.visited = self.weight(None, excess, gain, tick.rate), tick.step
-            change = excess - last
-            self.excess, self.forecast = excess, excess.addcmul(lead, change)
-            return change
-        visits = self._visits()
+    def _visit(self, entries: Entries, step: int) -> tuple[Tensor | bool, Tensor | int]:
+        """Mark the entries as seen. Return which are new, and the steps since each was seen."""
+        visits, self.visited = self.visited, step
+        if isinstance(visits, int):
+            if entries is None:
+                return visits < 0, step - visits
+            visits = torch.full_like(self.value, visits, dtype=torch.long)
         visited = pick(visits, entries)
-        is_new, gap = visited < 0, (tick.step - visited).to(values.dtype)
-        # A rare visit makes up for the steps that it missed, up to one whole correction.
-        share = (gap * tick.rate).clamp_(max=1.0)
-        first = self._first(entries, values, visited)
-        excess = torch.sub(values, first, alpha=tick.allowance).add_(margin)
-        change = (excess - last).masked_fill_(is_new | (gap > 1), 0.0)
-        for own, update in (
-            (self.forecast, excess.addcmul(lead, change)),
-            (self.first, first),
-            (self.excess, excess),
-            (self.average, pick(self.average, entries).lerp(values, share.masked_fill(is_new, 1))),
-            (self.value, self.weight(entries, excess * share, gain)),
-        ):
-            own[slice(None) if entries is None else entries] = update
-        self.visited = tick.step if entries is None else visits.index_fill_(0, entries, tick.step)
-        return change
+        if entries is not None:
+            self.visited = visits.index_fill_(0, entries, step)
+        return visited < 0, (step - visited).to(self.value.dtype)
 
-    def _all_seen_last_step(self, tick: Tick) -> bool:
-        return isinstance(self.visited, int) and 0 <= self.visited == tick.step - 1
-
-    def _visits(self) -> Tensor:
-        if isinstance(self.visited, Tensor):
-            return self.visited
-        return torch.full_like(self.value, self.visited, dtype=torch.long)
-
-    def _first(self, entries: Entries, values: Tensor, visited: Tensor) -> Tensor:
-        violation = values.clamp_min(0) if self.kind == "ineq" else values
-        return torch.where(visited < 0, violation, pick(self.first, entries))
+    def _follow(self, entries: Entries, values: Tensor, new: Tensor | bool, tick: Tick) -> Tensor:
+        """Start the entries' plans, or tighten them, and return the excess."""
+        first, whole = pick(self.first, entries), values / tick.share
+        now = whole.clamp(min=0) if self.kind == "ineq" else whole
+        if tick.own:
+            # Its plan starts from the first violation, whenever that comes.
+            starts = (first == 0) & (now != 0)
+            average = pick(self.average, entries).masked_fill(starts, 0.0)
+            self.average = put(self.average, entries, average)
+            first = kept = torch.where(starts, now, first)
+        else:
+            if new is not False:
+                first = now if new is True else torch.where(new, now, first)
+            # The default plan goes on from the best value so far. If it waited instead, λ would
+            # fall to zero and an easy objective would undo the network, as a VAE's KL term does.
+            if tick.chosen:
+                kept = first
+            elif self.kind == "ineq":
+                kept = torch.minimum(first, now)
+            else:
+                first = kept = first.clamp(now.clamp(max=0), now.clamp(min=0))
+        self.first = put(self.first, entries, kept)
+        return (whole - first).mul_(tick.share)  # Exactly zero where a plan starts.

@@ -210,6 +210,7 @@ def test_a_constraint_and_a_set_hold_together(maximize):
     for _ in range(400):
         opt.step(lambda: opt.observe(sign * (costs @ x + x @ x), ineq=x[0] - 0.5))
     assert x.tolist() == pytest.approx([0.5, 0.5, 0.0], abs=0.01)
+    assert float(opt.multipliers.ineq) == pytest.approx(1.0, abs=0.1)
 
 
 def play(groups, steps, loss):
@@ -241,10 +242,11 @@ def test_weights_against_a_model_find_the_smallest_enclosing_circle():
 
 
 @pytest.mark.parametrize(("noise", "error"), [(0.0, 0.01), (0.3, 0.2)])
-def test_a_follower_finds_a_minimax_that_is_no_nash_point(noise, error):
+@pytest.mark.parametrize("leader", [{"set": olf.Ball(1.0)}, {"bounds": (-1, 1)}])
+def test_a_follower_finds_a_minimax_that_is_no_nash_point(leader, noise, error):
     x, y = torch.tensor(0.5, requires_grad=True), torch.tensor(0.3, requires_grad=True)
     groups = [
-        {"params": [x], "set": olf.Ball(1.0)},
+        {"params": [x], **leader},
         {"params": [y], "set": olf.Ball(10.0), "maximize": True, "follows": True},
     ]
 

@@ -152,6 +152,16 @@ def test_snapshot_covers_objective_and_constraints():
     assert set(opt.snapshot.multipliers) == {"a/b (1)", "e"}
 
 
+def test_a_run_that_ends_far_from_feasible_says_so():
+    x = torch.zeros(1, requires_grad=True)
+    opt = olf.optim.OLFAdam([x], olf.PrescribedTime(T=8), lr=1e-3)
+    for _ in range(7):
+        opt.step(lambda: opt.observe((x + 1).square().sum(), ineq={"far": 5 - x}))
+    with pytest.warns(olf.ConvergenceWarning, match=r'"far"\] is still violated at the deadline'):
+        opt.step(lambda: opt.observe((x + 1).square().sum(), ineq={"far": 5 - x}))
+    assert x < 1
+
+
 def test_a_violation_alone_keeps_V_up():
     x = torch.zeros(1, requires_grad=True)
 

@@ -29,6 +29,11 @@ UNMET = (
     "multiplier grew to {state.multiplier:.3g}. It may be infeasible, or conflict with another "
     "constraint or with the bounds. Loosen it, or give the law more time."
 )
+MISSED = (
+    "{name} is still violated at the deadline, by {state.violation:.3g}. Give the law more time. "
+    'If it describes a box, a ball or a simplex, give the group "bounds" or a "set" instead: '
+    "those hold after every step."
+)
 
 
 @dataclass
@@ -146,9 +151,10 @@ class Controller:
         if seen.constraints:
             self._advance(seen, _drive(batch, steps), plans, clock)
         for key, constraint in self.each.items():
-            if constraint.progress.is_hopeless(clock.steps, clock.deadline / clock.dt):
-                name, state = describe(key), constraint.progress.state
-                batch.notes[name] = UNMET.format(name=name, state=state)
+            progress, now = constraint.progress, (clock.steps, clock.deadline / clock.dt)
+            if (hopeless := progress.is_hopeless(*now)) or progress.has_missed(*now):
+                name, text = describe(key), UNMET if hopeless else MISSED
+                batch.notes[name] = text.format(name=name, state=progress.state)
         if not clock.steps:
             self.first = sum(own.progress.V for own in self.each.values())
 

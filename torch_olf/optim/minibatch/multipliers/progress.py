@@ -100,6 +100,12 @@ class Progress:
         elif self.stall is None or PROGRESS * violation < self.stall.violation:
             self.stall = Stall(tick.step, violation, abs(multiplier))
 
+    def has_missed(self, step: int, deadline: float) -> bool:
+        """Return whether this step reaches the deadline with it far behind, or behind for long."""
+        if self.stall is None or not step < deadline <= step + 1:
+            return False
+        return self.state.lost or step - self.stall.step > max(PATIENCE_STEPS, PATIENCE * step)
+
     def is_hopeless(self, step: int, deadline: float) -> bool:
         """Return whether it has stalled for long, against a growing multiplier."""
         stall = self.stall

@@ -101,10 +101,10 @@ class Progress:
             self.stall = Stall(tick.step, violation, abs(multiplier))
 
     def has_missed(self, step: int, deadline: float) -> bool:
-        """Return whether this step reaches the deadline with it far behind, or behind for long."""
+        """Return whether this step reaches the deadline with it far behind, and stalled there."""
         if self.stall is None or not step < deadline <= step + 1:
             return False
-        return self.state.lost or step - self.stall.step > max(PATIENCE_STEPS, PATIENCE * step)
+        return self.state.lost and step - self.stall.step > PATIENCE * step
 
     def is_hopeless(self, step: int, deadline: float) -> bool:
         """Return whether it has stalled for long, against a growing multiplier."""

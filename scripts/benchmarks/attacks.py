@@ -18,6 +18,7 @@ from sklearn.datasets import load_digits
 from torch import Tensor, nn
 
 import torch_olf as olf
+from scripts.benchmarks.games_tasks import mlp
 from scripts.benchmarks.timing import table
 
 SEEDS, BUDGETS, ROWS = range(3), (5, 20, 100), 250
@@ -36,11 +37,6 @@ def images(side: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     order = torch.randperm(len(X), generator=torch.Generator().manual_seed(1))
     X, y = X[order], torch.tensor(y)[order]
     return X[750:], y[750:], X[:750], y[:750]
-
-
-def mlp(*sizes: int) -> nn.Module:
-    layers = [m for a, b in itertools.pairwise(sizes) for m in (nn.Linear(a, b), nn.ReLU())]
-    return nn.Sequential(*layers[:-1])
 
 
 def cnn(side: int, *channels: int, pooled: bool = False) -> nn.Module:

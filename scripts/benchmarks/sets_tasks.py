@@ -1,7 +1,6 @@
 """The tasks of the benchmark of sets. In each, a lower score is better."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from torch import nn
 
 import torch_olf as olf
 from scripts.benchmarks import sets_peers as peers
+from scripts.benchmarks.games_tasks import mlp
 from scripts.benchmarks.sets_peers import ADAM_RATES, grid
 
 PROJECTED = grid(peers.projected_adam, ADAM_RATES) + grid(peers.projected_sgd, (*ADAM_RATES, 0.3))
@@ -60,11 +60,6 @@ def digits():
 def table(load):
     X, y = (torch.tensor(part).float() for part in load(return_X_y=True))
     return (X - X.mean(0)) / X.std(0), y
-
-
-def mlp(*widths):
-    layers = [part for i, o in itertools.pairwise(widths) for part in (nn.Linear(i, o), nn.ReLU())]
-    return nn.Sequential(*layers[:-1])
 
 
 def uniform(*shape):

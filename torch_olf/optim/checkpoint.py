@@ -176,8 +176,8 @@ def _parameter_fields(memory: Any, group: Group, game: bool) -> dict[str, Any]:
     if isinstance(memory, StepperState):
         return {}
     if game:
-        return rule.PARAMETER_STATE if group["set"] is None else projected.parameter_state(group)
-    return descent.parameter_state(group, memory.descent.limit.estimate)
+        return rule.PARAMETER_STATE if group["set"] is None else projected.PARAMETER_STATE
+    return descent.parameter_state(memory.descent.limit.estimate)
 
 
 def _read_parameter(saved: Any, place: Place, p: Tensor, fields: dict[str, Any], game: bool) -> Any:

@@ -155,10 +155,10 @@ class Descent:
 
     def _is_sliced(self, group: Group, parameters: list[Tensor]) -> bool:
         """Return whether a group has a set, or needs steps of its own as those in a set have."""
-        if group["set"] is not None or not self.bold:
-            return group["set"] is not None
-        is_real = not any(p.is_complex() for p in parameters)
-        return is_real and (self.tracker.began_below() or group["bounds"] is not None)
+        if group["set"] is not None:
+            return True
+        needs_them = self.bold and (self.tracker.began_below() or group["bounds"] is not None)
+        return needs_them and not any(p.is_complex() for p in parameters)
 
     def _start(self, slope: float, weight_size: float, clock: Clock, hurry: bool) -> None:
         """Start the slopes and the limit anew. V and the clock go on."""
@@ -172,7 +172,7 @@ class Descent:
         self.limit.learn(sums, None if hurry else self.tracker.reach(), clock)
 
 
-def parameter_state(group: Group, estimate: bool) -> dict[str, Any]:
+def parameter_state(estimate: bool) -> dict[str, Any]:
     """Return what the state of one parameter holds, when the limit is or is not estimated."""
     alike = Annotated[Tensor, shaped("parameter")]
     squares = Annotated[Tensor, shaped("parameter", signed=False)]

@@ -7,6 +7,7 @@ towards the running average x̄ damps slow rotation. A lone player has none, and
 """
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, NamedTuple
 
 import torch
@@ -28,6 +29,12 @@ LEADER, CAUTIOUS_LEADER = 0.5, 0.2
 #: variation then spans about 50 steps. On a simplex the step is long enough as it is.
 FORGETTING = 0.02
 
+#: What the state of one parameter holds.
+PARAMETER_STATE = {
+    **adagrad.STATE,
+    **dict.fromkeys(["anchor", "rounding"], Annotated[Tensor, shaped("parameter"), OPTIONAL]),
+}
+
 
 class _Role(NamedTuple):
     """How one group plays."""
@@ -42,15 +49,9 @@ class _Role(NamedTuple):
     chases: bool = False
 
 
-def parameter_state(group: Group) -> dict[str, Any]:
-    """Return what the state of one parameter holds."""
-    optional = Annotated[Tensor, shaped("parameter"), OPTIONAL]
-    return {**adagrad.STATE, "anchor": optional, "rounding": optional}
-
-
-def measure(batch: Batch) -> Tensor:
-    """Return the sets' parts of |S|² and of |ΔS|² since the last step. Nothing changes."""
-    found = [_squares(group, p, batch.state.get(p)) for group, own in batch.on_sets for p in own]
+def measure(owned: Sequence[tuple[Group, list[Tensor]]], state: Mapping[Tensor, Any]) -> Tensor:
+    """Return these groups' parts of |S|² and of |ΔS|² since the last step. Nothing changes."""
+    found = [_squares(group, p, state.get(p)) for group, own in owned for p in own]
     return gathered(found).sum(0)
 
 
@@ -83,7 +84,7 @@ def move(batch: Batch, pace: float, estimate: bool) -> dict[int, float]:
     return {i: taken[id(group)] for i, group in enumerate(groups) if id(group) in taken}
 
 
-def rms(state: dict[str, Any], group: Group) -> Tensor:
+def rms(state: dict[str, Any]) -> Tensor:
     """Return what a step divides the gradient of the parameter with this state by."""
     squares = torch.addcmul(state["variation"], state["gradient"], state["gradient"])
     return squares.div_(state["steps"]).sqrt_().mul_(state["peak"])

@@ -33,10 +33,10 @@ class Slices:
         self.is_simplex = isinstance(self.region, Simplex)
         #: The norm that is limited, which for a simplex is that of the sum.
         self.norm = self.region.p if isinstance(self.region, Ball) else 1
-        self._sizes, spanned = self.region.sizes(p), self.region.dim
+        self.size, spanned = self.region.spread(p), self.region.dim
         self._dims = [d % p.ndim for d in (range(p.ndim) if spanned is None else spanned)]
         self._box, self._shape = box(group, p), p.shape
-        self.size = self.region.spread(p)
+        self._sizes = self.size.reshape(-1, 1)
         self.count = p.numel() // len(self._sizes)
 
     def wide(self, tensor: Tensor) -> Tensor:

@@ -43,7 +43,7 @@ def power_of(region: ConvexSet) -> float:
 
 def enclosing_box(region: ConvexSet, p: Tensor) -> Box:
     """Return the part of a set that is bounds: all of an L∞ ball, or of a set that is one point."""
-    sizes = region.shaped(region.sizes(p).expand_as(region.rows(p)), p)
+    sizes = region.spread(p).expand_as(p)
     upper = sizes if power_of(region) == math.inf else sizes.masked_fill(sizes > 0, math.inf)
     return torch.zeros_like(upper) if isinstance(region, Simplex) else -upper, upper
 

@@ -10,7 +10,6 @@ and the second where it is slow. A player whose gradients alternate gets momentu
 paces all of it: the run waits while V = ½|S|² is ahead of the plan, and ends at the deadline.
 """
 
-import copy
 import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
@@ -96,7 +95,7 @@ class Play:
     def rms(self, state: dict[str, Any], group: Group) -> Tensor:
         """Return √v, by which a step divides the gradient of the parameter with this state."""
         if group["set"] is not None:
-            return projected.rms(state, group)
+            return projected.rms(state)
         return state["power"].sqrt() * self.players[player(group)].unit
 
     def _learn(self, squares: Mapping[str, list[float]], residual: float, clock: Clock) -> float:
@@ -181,13 +180,17 @@ def _measure(
 
     It takes one transfer to the host. The residual is NaN unless all that was observed is finite.
     """
-    seen, on_sets = batch.seen, _by_player(batch)
+    seen, on_sets = batch.seen, defaultdict(list)
+    for group, parameters in batch.on_sets:
+        on_sets[player(group)].append((group, parameters))
     residual: Tensor | float = 0.0
     if seen.losses:
         values = [*seen.losses.values(), *seen.constraints.values()]
         residual = nan_unless_finite(values).double() + constraints.coming_residual(seen)
     found = [norm for owned in directions.values() for own in owned for norm in own.norms()]
-    found += [square for part in on_sets.values() for square in projected.measure(part)]
+    found += [
+        square for part in on_sets.values() for square in projected.measure(part, batch.state)
+    ]
     found += [loss.double() for loss in seen.losses.values()]
     numbers = iter(gathered([*found, torch.as_tensor(residual, dtype=torch.float64)]).tolist())
     motions = {
@@ -198,14 +201,3 @@ def _measure(
     for name in on_sets:
         squares[name] = [free + next(numbers) for free in squares.get(name, [0.0, 0.0])]
     return motions, squares, {name: next(numbers) for name in seen.losses}, next(numbers)
-
-
-def _by_player(batch: Batch) -> dict[str, Batch]:
-    """Return, for each player that has a "set", the batch with only its own in ``on_sets``."""
-    parts: dict[str, Batch] = {}
-    for own in batch.on_sets:
-        if (name := player(own[0])) not in parts:
-            parts[name] = copy.copy(batch)
-            parts[name].on_sets = []
-        parts[name].on_sets.append(own)
-    return parts

@@ -25,6 +25,7 @@ from torch_olf.optim.minibatch.multipliers.controller import Controller
 from torch_olf.optim.minibatch.multipliers.plan import Plans
 from torch_olf.optim.minibatch.multipliers.probe import Model
 from torch_olf.optim.minibatch.pending import CUT_GRAPH, PendingObservations
+from torch_olf.optim.minibatch.scratch import Scratch
 from torch_olf.optim.minibatch.step_size import StepLimit, is_near_plan
 from torch_olf.results import Multipliers
 
@@ -98,11 +99,11 @@ class OLFAdam(LawOptimizer):
         super().__init__(params, law, defaults, floor=floor, dt=dt, callback=callback)
         self._plans, estimate = Plans(constraint_laws), lr is None
         self._memory = MinibatchState(Descent(StepLimit(estimate)), Play(estimate), Controller())
-        self._pending = PendingObservations()
+        self._pending, self._scratch = PendingObservations(), Scratch()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._pending = PendingObservations()
+        self._pending, self._scratch = PendingObservations(), Scratch()
 
     @property
     def multipliers(self) -> Multipliers:
@@ -148,15 +149,13 @@ class OLFAdam(LawOptimizer):
             try:
                 if closure is not None:
                     returned = pending.run(lambda: interrupts.allow(closure), groups)
-                slope_factor = pending.slope_factor(groups)
+                scaling = pending.scaling(groups)
             finally:
                 observed = pending.take()
             # State that is made in inference mode could not be updated outside it.
             with torch.inference_mode(False), torch.no_grad():
-                seen, floor = observation.mean(observed), self.floor or 0.0
-                batch = Batch(
-                    groups, self.state, self._clock, floor, self._direction, seen, slope_factor
-                )
+                run = groups, self.state, self._clock, self.floor or 0.0, self._direction
+                batch = Batch(*run, observation.mean(observed), scaling, self._scratch)
                 snapshot = self._tick(batch)
             self.snapshot = snapshot or self.snapshot
         self._announce(snapshot, batch.notes)

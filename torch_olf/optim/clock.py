@@ -9,6 +9,9 @@ from torch_olf.laws import Law, check_law
 class Clock:
     """Counts steps, and reads the plan from the law once ``start`` has bound it."""
 
+    #: The latest values of the plan, with their times. A step asks for the same two many times.
+    _known: tuple[tuple[float, float], ...] = ()
+
     def __init__(self, law: Law, dt: float) -> None:
         if not (isinstance(dt, float | Real) and 0 < float(dt) < math.inf):
             raise ValueError(f"dt got {dt!r}. It needs a finite number above 0.")
@@ -28,7 +31,7 @@ class Clock:
     def start(self, V0: float) -> None:
         """Bind the law to the run's first V."""
         self.bound, self.deadline = self.law.bind(V0), float(self.law.deadline(V0))
-        self.V0 = V0
+        self.V0, self._known = V0, ()
 
     @property
     def t(self) -> float:
@@ -39,4 +42,10 @@ class Clock:
         """Return the law's V, ``ahead`` steps from now."""
         if self.V0 is None:
             raise RuntimeError("The clock has no plan before start(V0).")
-        return float(self.bound.value(self.V0, (self.steps + ahead) * self.dt))
+        t = (self.steps + ahead) * self.dt
+        for time, plan in self._known:
+            if time == t:
+                return plan
+        plan = float(self.bound.value(self.V0, t))
+        self._known = (t, plan), *self._known[:1]
+        return plan

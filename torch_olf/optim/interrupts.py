@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import signal
+# The module ``signal`` tries each handler as an enum, which takes ten times as long as the call.
+import _signal as signal  # type: ignore[import-not-found]
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar

@@ -184,15 +184,16 @@ def mean(observations: Sequence[Observation]) -> Mean:
         else:
             constraints[key] = torch.stack(tally(observed[key], values_of(observed[key][0])))
             partial.append(key)
-    shared = iter(reductions.average([*losses.values(), *constraints.values()]))
-    losses = {name: next(shared) for name in losses}
-    constraints = {key: next(shared) for key in constraints}
+    if (ranks := reductions.world_size()) > 1:
+        shared = iter(reductions.average([*losses.values(), *constraints.values()]))
+        losses = {name: next(shared) for name in losses}
+        constraints = {key: next(shared) for key in constraints}
     seen = {}
     for key in partial:
         total, count = constraints[key]
         seen[key] = count > 0
         # Counts are averaged over the ranks, so the least that is not zero is 1/ranks.
-        constraints[key] = total.div_(count.clamp_(min=0.5 / reductions.world_size()))
+        constraints[key] = total.div_(count.clamp_(min=0.5 / ranks))
     probes = {
         target: reductions.average([total / count for total in totals])
         for target, (count, totals) in pooled_probes(observations).items()
@@ -255,4 +256,5 @@ def _kept(value: Any) -> Any:
         vars(kept).update(values=_kept(value.values), index=value.index.clone())
         return kept
     # A copy, because loops divide the loss in place for accumulation.
-    return value.detach().to(torch.promote_types(value.dtype, torch.float32), copy=True)
+    value = value.detach()
+    return value.clone() if value.dtype in (torch.float32, torch.float64) else value.float()

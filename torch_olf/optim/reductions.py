@@ -36,12 +36,12 @@ def nan_unless_finite(values: Iterable[Tensor]) -> Tensor:
 
 def total_norm(tensors: Sequence[Tensor]) -> Tensor:
     """Return the Euclidean norm of all entries, on the first tensor's device."""
-    narrow = [t for t in tensors if t.itemsize < 4]
     wide = [t for t in tensors if t.itemsize >= 4]
     norms = list(torch._foreach_norm(wide)) if wide else []
-    if narrow:
+    if len(wide) < len(tensors):
+        narrow = [t for t in tensors if t.itemsize < 4]
         norms += torch._foreach_norm(narrow, 2, dtype=torch.float32)
-    return torch.linalg.vector_norm(gathered(norms))
+    return norms[0] if len(norms) == 1 else torch.linalg.vector_norm(gathered(norms))
 
 
 def confirmed_norm(tensors: Sequence[Tensor], measured: float) -> float:
@@ -52,6 +52,11 @@ def confirmed_norm(tensors: Sequence[Tensor], measured: float) -> float:
     if not 0 < largest < math.inf:
         return largest
     return largest * float(total_norm([t / largest for t in tensors]))
+
+
+def added(tensors: Sequence[Tensor]) -> Tensor:
+    """Return the sum of tensors of one shape, on the first one's device."""
+    return tensors[0] if len(tensors) == 1 else gathered(tensors).sum(dim=0)
 
 
 def gathered(numbers: Sequence[Tensor]) -> Tensor:

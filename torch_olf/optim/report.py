@@ -1,5 +1,6 @@
 """What both optimizers tell their user about the constraints."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -26,7 +27,7 @@ def summary(
     A constraint's ``norms`` are those of its two ``errors``, and then its multiplier or their norm.
     """
     residuals, multipliers = {"stationarity": stationarity}, {}
-    for label, (kind, name) in labelled({key: key for key in norms}).items():
+    for label, (kind, name) in zip(_labels(tuple(norms)), norms, strict=True):
         violation, residual, multipliers[label], *_ = norms[kind, name]
         residuals[kind] = math.hypot(residuals.get(kind, 0.0), residual)
         if name is not None:
@@ -36,9 +37,14 @@ def summary(
 
 def labelled(values: Mapping[Key, T]) -> dict[str, T]:
     """Return the values under the constraints' names in a snapshot. A bare one has its kind's."""
-    named: Any = ([n for k, n in values if k == kind and n is not None] for kind in KINDS)
+    return dict(zip(_labels(tuple(values)), values.values(), strict=True))
+
+
+@functools.lru_cache(maxsize=8)  # Each step asks for the same ones.
+def _labels(keys: tuple[Key, ...]) -> tuple[str, ...]:
+    named: Any = ([n for k, n in keys if k == kind and n is not None] for kind in KINDS)
     names: Mapping[Any, str] = labels(*named)
-    return {key[0] if key[1] is None else names[key]: value for key, value in values.items()}
+    return tuple(key[0] if key[1] is None else names[key] for key in keys)
 
 
 def multipliers(values: Mapping[Key, Tensor]) -> Multipliers:

@@ -8,6 +8,8 @@ from torch import Tensor
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, refuse_sharded
 from torch_olf.optim.minibatch.direction import AdamDirection
+from torch_olf.optim.minibatch.pending import Scaling
+from torch_olf.optim.minibatch.scratch import Scratch
 from torch_olf.optim.observation import Mean
 
 
@@ -21,8 +23,9 @@ class Batch:
     floor: float
     direction: AdamDirection
     seen: Mean
-    #: The gradient of the mean loss as a multiple of ``.grad``, where that is known.
-    slope_factor: Tensor | None
+    #: What has scaled ``.grad``, where that is known.
+    scaling: Scaling | None
+    scratch: Scratch
     #: Warnings by topic, to be given once the step is whole.
     notes: dict[str, str] = field(default_factory=dict)
 

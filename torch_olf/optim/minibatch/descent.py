@@ -19,7 +19,13 @@ from torch_olf.optim.minibatch.batch import Advance, Batch
 from torch_olf.optim.minibatch.direction import Sums, Update, advance
 from torch_olf.optim.minibatch.multipliers.controller import Controller
 from torch_olf.optim.minibatch.step_size import LossTracker, StepLimit, horizon
-from torch_olf.optim.reductions import confirmed_norm, gathered, nan_unless_finite, total_norm
+from torch_olf.optim.reductions import (
+    added,
+    confirmed_norm,
+    gathered,
+    nan_unless_finite,
+    total_norm,
+)
 from torch_olf.optim.schema import OPTIONAL, Positive, Size, record, shaped
 from torch_olf.problems.sets import Simplex
 
@@ -103,7 +109,9 @@ class Descent:
             self.unit = whole
         size = min(largest, longest)
         rate = limit.weigh(size * top)
-        move = Update(batch.direction, size, self.unit, limit.scale, rate, limit.estimate)
+        move = Update(
+            batch.direction, size, self.unit, limit.scale, rate, limit.estimate, batch.scratch
+        )
         law = sliced.Allowance(clock, longest, decay, self.bold)
         if limit.estimate and self._has_new_slices(batch):
             slope, weight_size = _first_sums(batch, residuals, shares)
@@ -135,9 +143,11 @@ class Descent:
         """Step every group, keep the sums, and return each group's limit."""
         found, largest = [], self.limit.scale * law.decay
         steps = {id(group): largest * group["lr"] for group in batch.groups}
+        batch.scratch.begin_step()
         for (group, parameters), share in zip(batch.moving, shares, strict=True):
             if not self._is_sliced(group, parameters):
-                found.append(advance(parameters, batch.state, group, move) * share)
+                sums = advance(parameters, batch.state, group, move)
+                found.append(sums if share == 1 else sums * share)
                 continue
             each = [
                 sliced.advance(p, residuals[p], batch.state[p], group, move, law)
@@ -146,7 +156,7 @@ class Descent:
             found += [sums * share for sums, _ in each]
             if batch.seen.constraints:  # Nothing else is worth reading the device for.
                 steps[id(group)] = float(gathered([limit for _, limit in each]).mean())
-        self.sums = found[0] if len(found) == 1 else gathered(found).sum(dim=0)
+        self.sums = added(found)
         return list(steps.values())
 
     def _has_new_slices(self, batch: Batch) -> bool:
@@ -199,14 +209,18 @@ def _read(
     They are alike on all ranks.
     """
     grads: list[Any] = [p.grad for _, parameters in batch.moving for p in parameters]
-    whole, loss = total_norm(grads), batch.seen.losses.get(None)
+    scaling, loss = batch.scaling, batch.seen.losses.get(None)
+    # Bounds hide entries of the gradient whose norm is known.
+    is_hidden = any(group["bounds"] is not None for group, _ in batch.free)
+    whole = total_norm(grads) if scaling is None or is_hidden else scaling.norm
     norm = total_norm(residuals) if batch.on_sets else whole
     if loss is not None and batch.seen.constraints:
         loss = loss + nan_unless_finite(batch.seen.constraints.values())
-    known = (whole if x is None else x for x in (loss, batch.slope_factor))
-    numbers = reductions.average([gathered([norm, whole, *known, *sums.unbind()])])[0].tolist()
-    free, full, value, factor, *rest = numbers
-    factor = factor if batch.slope_factor is not None and 0 < factor < math.inf else 1.0
+    known = [norm, whole, whole if loss is None else loss, *(scaling or [whole] * 3)]
+    numbers = reductions.average([gathered([*known, *sums.unbind()])])[0].tolist()
+    free, full, value, now, raw, weight, *rest = numbers
+    factor = raw / now / weight if scaling and now and weight else 1.0
+    factor = factor if 0 < factor < math.inf else 1.0
     full = confirmed_norm(grads, full)
     free = confirmed_norm(residuals, free) if batch.on_sets else full
     return free, full, None if loss is None else value, factor, rest

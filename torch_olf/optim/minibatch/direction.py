@@ -4,6 +4,7 @@ A parameter's state holds its gradients divided by ``unit``, a norm that the gra
 So their squares cannot overflow, and Adam's eps follows the scale of the loss.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -12,14 +13,11 @@ import torch
 from torch import Tensor
 
 from torch_olf.optim.groups import Group
-from torch_olf.optim.reductions import gathered
+from torch_olf.optim.minibatch.scratch import Scratch, capacity
+from torch_olf.optim.reductions import added
 
 #: Adam's, in units of the first gradient's norm.
 EPS = 1e-8
-#: Entries per pass and thread. On a CPU the tensors of a pass then stay in the cache.
-_CPU_ENTRIES = 2**17
-#: Elsewhere kernel launches count, and the size only bounds the temporary memory.
-_DEVICE_ENTRIES = 2**24
 
 Tensors = list[Tensor] | tuple[Tensor, ...]
 
@@ -67,6 +65,7 @@ class Update(NamedTuple):
     pull_rate: float
     #: Whether the limit is estimated, which takes two more tensors per parameter.
     estimate: bool
+    scratch: Scratch
 
 
 class _Piece(NamedTuple):
@@ -85,14 +84,14 @@ def advance(moving: list[Tensor], states: dict[Tensor, Any], group: Group, move:
     """Step some parameters of one group. Return their ``Sums``, in units of ``move.unit``."""
     alike: dict[tuple[Any, ...], list[_Piece]] = defaultdict(list)
     for p in moving:
-        rates = prepare(p, states[p], group, move)
-        alike[p.device, p.dtype, rates] += _pieces(p, states[p], move.direction.entrywise)
+        state = states[p]
+        alike[p.device, p.dtype, prepare(p, state, group, move)].append(_piece(p, state))
     sums = [
-        _advance(batch, rates, group, move)
+        _advance(block, rates, group, move)
         for (device, _, rates), pieces in alike.items()
-        for batch in _batches(pieces, _entries(device))
+        for block in _blocks(pieces, capacity(device), move.direction.entrywise)
     ]
-    return gathered(sums).sum(dim=0)
+    return added(sums)
 
 
 def prepare(p: Tensor, state: dict[str, Any], group: Group, move: Update) -> tuple[float, float]:
@@ -104,44 +103,37 @@ def prepare(p: Tensor, state: dict[str, Any], group: Group, move: Update) -> tup
     return _rates(state, group["betas"], move.weight)
 
 
-def _advance(batch: list[_Piece], rates: tuple[float, ...], group: Group, move: Update) -> Tensor:
-    x, raw, m, v, start, pull, residue = (list(column) for column in zip(*batch, strict=True))
+def _advance(block: list[_Piece], rates: tuple[float, ...], group: Group, move: Update) -> Tensor:
+    x, raw, m, v, start, pull, residue = map(list, zip(*block, strict=True))
     narrow = residue[0] is not None
     # Half precision would round a small step away, so what it could not hold is carried along.
     exact = torch._foreach_add([t.float() for t in x], residue) if narrow else x
-    g = torch._foreach_mul([t.float() for t in raw] if narrow else raw, 1 / move.unit)
+    g, P, a, b = move.scratch.vectors(4, x)
+    torch.mul(g.read(raw), 1 / move.unit, out=g.flat)
 
-    torch._foreach_mul_(v, 1 - rates[1])
-    torch._foreach_addcmul_(v, g, g, rates[1])
-    P = torch._foreach_add(v, EPS**2)
-    torch._foreach_rsqrt_(P)
-    Pg = torch._foreach_mul(P, g)
-    sums = [_dot(Pg, g), _dot(Pg, m)]
-    torch._foreach_lerp_(m, g, rates[0])
+    # As a tensor, since a CPU would otherwise make one of the number for each parameter.
+    torch._foreach_mul_(v, g.flat.new_full((), 1 - rates[1]))
+    torch._foreach_addcmul_(v, g.parts, g.parts, rates[1])
+    torch.add(P.read(v), EPS**2, out=P.flat).rsqrt_()
+    Pg = torch.mul(P.flat, g.flat, out=a.flat)
+    sums = [Pg.dot(g.flat), Pg.dot(b.read(m))]
+    torch._foreach_lerp_(m, g.parts, rates[0])
 
     if start[0] is None:
         sums += [torch.zeros_like(sums[0])] * 2
     else:
-        torch._foreach_lerp_(pull, g, move.pull_rate)
-        sums.append(-_dot(g, torch._foreach_sub(exact, start)))
-        sums.append(_total([t.sum() for t in torch._foreach_abs(pull)]))
+        torch._foreach_lerp_(pull, g.parts, move.pull_rate)
+        sums.append(torch.sub(a.read(start), b.read(exact), out=a.flat).dot(g.flat))
+        sums.append(torch.abs(a.read(pull), out=a.flat).sum())
 
     size = move.size * group["lr"]
     if group["weight_decay"]:
-        torch._foreach_mul_(exact, 1 - size * group["weight_decay"])
-    move.direction.move(exact, g, m, P, size, group)
+        torch._foreach_mul_(exact, g.flat.new_full((), 1 - size * group["weight_decay"]))
+    move.direction.move(exact, g.parts, m, P.parts, size, group)
     if narrow:
         torch._foreach_copy_(x, exact)
         torch._foreach_copy_(residue, torch._foreach_sub(exact, x))
     return torch.stack(sums)
-
-
-def _dot(left: Any, right: Any) -> Tensor:
-    return _total([torch.dot(a.ravel(), b.ravel()) for a, b in zip(left, right, strict=True)])
-
-
-def _total(numbers: list[Tensor]) -> Tensor:
-    return numbers[0] if len(numbers) == 1 else torch.stack(numbers).sum()
 
 
 def _new_state(p: Tensor, unit: float, estimate: bool) -> dict[str, Any]:
@@ -183,30 +175,35 @@ def real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
-def _entries(device: torch.device) -> int:
-    return _CPU_ENTRIES * torch.get_num_threads() if device.type == "cpu" else _DEVICE_ENTRIES
-
-
-def _pieces(p: Tensor, state: dict[str, Any], entrywise: bool) -> list[_Piece]:
-    """Cut a parameter along its first dimension, which gives views in any memory layout."""
+def _piece(p: Tensor, state: dict[str, Any]) -> _Piece:
     assert p.grad is not None
-    own = (state.get(name) for name in ("start", "pull", "residue"))
-    whole = _Piece(real(p), real(p.grad), state["exp_avg"], state["exp_avg_sq"], *own)
-    count = p.numel() // _entries(p.device)
-    if count < 2 or not entrywise:
-        return [whole]
-    count = min(count, len(p))
-    columns = [[None] * count if t is None else t.tensor_split(count) for t in whole]
-    return [_Piece(*row) for row in zip(*columns, strict=True)]
+    own = state.get("start"), state.get("pull"), state.get("residue")
+    return _Piece(real(p), real(p.grad), state["exp_avg"], state["exp_avg_sq"], *own)
 
 
-def _batches(pieces: list[_Piece], entries: int) -> Iterator[list[_Piece]]:
-    batch, held = [], 0
+def _blocks(pieces: list[_Piece], entries: int, may_cut: bool) -> Iterator[list[_Piece]]:
+    """Yield lists of at most so many entries. A large tensor is alone, and needs no copying."""
+    block: list[_Piece] = []
+    held = 0
     for piece in pieces:
-        batch.append(piece)
-        held += piece.x.numel()
-        if held >= entries:
-            yield batch
-            batch, held = [], 0
-    if batch:
-        yield batch
+        size = piece.x.numel()
+        if size > entries and may_cut:
+            yield from ([rows] for rows in _cut(piece, entries))
+        elif 2 * size > entries:
+            yield [piece]
+        else:
+            if held + size > entries:
+                yield block
+                block, held = [], 0
+            block.append(piece)
+            held += size
+    if block:
+        yield block
+
+
+def _cut(piece: _Piece, entries: int) -> list[_Piece]:
+    """Cut along the first dimension, which gives views in any memory layout."""
+    rows = max(len(piece.x) * entries // piece.x.numel(), 1)
+    count = math.ceil(len(piece.x) / rows)
+    columns = [[None] * count if t is None else t.tensor_split(count) for t in piece]
+    return [_Piece(*row) for row in zip(*columns, strict=True)]

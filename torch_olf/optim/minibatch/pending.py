@@ -5,13 +5,13 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
-from torch_olf.optim.groups import Group, check_players, parameters
+from torch_olf.optim.groups import Group, check_players, is_game, parameters
 from torch_olf.optim.observation import Observation, parse, pooled_probes
 from torch_olf.optim.reductions import total_norm
 
@@ -19,6 +19,19 @@ CUT_GRAPH = (
     "The loss does not require grad, so its graph is cut. Pass the tensor that the model computed, "
     "without .detach() or .item(). To evaluate only, use torch.no_grad()."
 )
+
+
+class Scaling(NamedTuple):
+    """What tells the gradient of the mean loss from ``.grad``: it is raw/(norm·weight) times that.
+
+    This undoes clipping, and any factor between the observed losses and their backward passes.
+    """
+
+    #: The gradient's norm now, and as the last backward pass left it.
+    norm: Tensor
+    raw: Tensor
+    #: The sum of the factors that the backward passes gave the losses.
+    weight: Tensor
 
 
 @dataclass(eq=False)
@@ -42,6 +55,7 @@ class PendingObservations:
         self._raw_norm: Tensor | None = None
         self._entries: dict[_Entry, None] = {}  # A set that keeps its order.
         self._pass: int | None = None
+        self._passes_ended = 0
         self._any_differentiated = False
 
     def __iter__(self) -> Iterator[Observation]:
@@ -73,7 +87,7 @@ class PendingObservations:
 
     def run(self, closure: Callable[[], Any], groups: Sequence[Group]) -> Any:
         """Call a closure, and observe and differentiate its loss if it has not done so."""
-        accumulating, earlier = bool(self._entries), self._raw_norm
+        accumulating, earlier = bool(self._entries), self._passes_ended
         with torch.inference_mode(False), torch.enable_grad(), contextlib.ExitStack() as hooks:
 
             def notice(_: Tensor) -> None:  # A pass may start from a loss that was not observed.
@@ -87,7 +101,7 @@ class PendingObservations:
                 return None
             if isinstance(returned, Mapping):
                 raise TypeError("The closure returned a dict. Return opt.observe(losses) instead.")
-            differentiated = self._raw_norm is not earlier and _has_gradient(groups)
+            differentiated = self._passes_ended > earlier and _has_gradient(groups)
             due = not differentiated and isinstance(returned, Tensor) and returned.requires_grad
             is_number = isinstance(returned, Real)
             if not (differentiated or due) and (is_number or not _has_gradient(groups)):
@@ -102,18 +116,14 @@ class PendingObservations:
                 _differentiate(returned, groups, accumulating)
         return returned
 
-    def slope_factor(self, groups: Sequence[Group]) -> Tensor | None:
-        """Return the gradient of the mean loss as a multiple of what is in ``.grad`` now.
-
-        It undoes clipping, and any factor between the observed losses and their backward passes.
-        """
+    def scaling(self, groups: Sequence[Group]) -> Scaling | None:
+        """Return what has scaled the gradient, if a backward pass was seen."""
         if self._raw_norm is None or (norm := _gradient_norm(groups)) is None:
             return None
-        factor = self._raw_norm / norm
         weights = [entry.weight for entry in self._entries if entry.weight is not None]
-        if not weights:
-            return factor
-        return factor / torch.stack(weights).sum(dtype=factor.dtype).to(factor)
+        if len(weights) > 1:
+            weights = [torch.stack(weights).sum(dtype=norm.dtype)]
+        return Scaling(norm, self._raw_norm, weights[0] if weights else torch.ones_like(norm))
 
     def drop_differentiated(self) -> None:
         """Forget the observations whose gradients have been cleared."""
@@ -137,7 +147,9 @@ class PendingObservations:
         self._pass = current
 
         def measure() -> None:
-            self._raw_norm = _gradient_norm(groups)
+            self._passes_ended += 1
+            # A game's step does not depend on the slope of a loss.
+            self._raw_norm = None if is_game(groups) else _gradient_norm(groups)
 
         # Queued twice over, to come after DistributedDataParallel's averaging.
         queue = torch.autograd.Variable._execution_engine.queue_callback
@@ -165,7 +177,7 @@ def _has_gradient(groups: Sequence[Group]) -> bool:
     return any(p.grad is not None for p in parameters(groups))
 
 
-@torch.no_grad()
 def _gradient_norm(groups: Sequence[Group]) -> Tensor | None:
-    grads = [p.grad for p in parameters(groups) if p.grad is not None and not p.grad.is_sparse]
+    found = [p.grad for group in groups for p in group["params"]]
+    grads = [g.detach() if g.requires_grad else g for g in found if not (g is None or g.is_sparse)]
     return total_norm(grads) if grads else None

@@ -71,11 +71,9 @@ class _Oracle:
             return self._call(x).detach()
 
     def values_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        point, gradient = x.detach().requires_grad_(), None
+        point = x.detach().requires_grad_()
         values = self._call(point)
-        if values.requires_grad:
-            # Not with a seed of ones: checking its shape makes torch import SymPy.
-            (gradient,) = torch.autograd.grad(values.sum(), point, allow_unused=True)
+        gradient = _gradient(values, point) if values.requires_grad else None
         if gradient is None:
             raise ValueError(
                 "The loss does not depend on its argument, so its graph is cut. Compute it from "
@@ -99,6 +97,16 @@ class _Oracle:
                 'one value per row: pass reduction="none", and sum over the other dimensions.'
             )
         return values.reshape(rows)
+
+
+def _gradient(values: Tensor, point: Tensor) -> Tensor | None:
+    """Return the gradient of the values' sum, and free their graph."""
+    if torch.overrides.has_torch_function((values, point)):
+        return torch.autograd.grad(values.sum(), point, allow_unused=True)[0]
+    # On a small network the sum, and the public function's checks, take 8% of an attack.
+    return torch.autograd.graph._engine_run_backward(
+        (values,), (torch.ones_like(values),), False, False, (point,), True, accumulate_grad=False
+    )[0]
 
 
 def _check(loss: Any, start: Any, steps: Any) -> None:

@@ -38,7 +38,7 @@ class Record:
     """Each row's best point, and its loss, which is -inf until one has been finite."""
 
     def __init__(self, x: Tensor, values: Tensor) -> None:
-        self.point, self.value = x, _finite(values, -math.inf)
+        self.point, self.value = x.clone(), _finite(values, -math.inf)
         # Zeros and ones, since lerp is several times as fast as where.
         self._better = x.new_empty(x.shape[0])
         self._column = as_column(self._better, x)
@@ -51,7 +51,7 @@ class Record:
             lost = as_column(values.isnan() & self.value.isfinite(), x)
         # A tie goes to the later point: the loss of a confident model rounds to 0 near the start.
         torch.ge(values, self.value, out=self._better)
-        self.point = self.point.lerp(x, self._column)
+        self.point.lerp_(x, self._column)
         self.value = torch.fmax(self.value, values)
         return lost
 
@@ -112,7 +112,7 @@ def maximise(oracle: Oracle, region: Region, start: Tensor, steps: int) -> Tenso
         search.climb(steps, 1.0)
     else:
         search.explore(steps - refining)
-        search.x = search.record.point
+        search.x = search.record.point.clone()
         search.climb(refining, REFINING, refining=True)
     search.record.add(search.x, oracle.values(search.x))
     return search.record.point

@@ -48,9 +48,8 @@ def build(within: ConvexSet | None, box: Box | None, x: Tensor) -> Region:
                 "olf.Ball(radius), or bounds that are finite on both sides."
             )
         return Cube(box, width)
-    # The usual case is a ball in bounds that hold 0, and then these four numbers tell all.
-    extremes = [float(end) for side in box or () for end in side.aminmax()] or [0.0] * 4
-    around_zero = extremes[1] <= 0 <= extremes[2]
+    # The usual case is a ball in bounds that hold 0, which is not empty.
+    around_zero = box is None or float(box[0].amax()) <= 0 <= float(box[1].amin())
     if box is not None and not around_zero:
         _width(box)
     within.check(x, None if around_zero and isinstance(within, Ball) else box)
@@ -61,9 +60,9 @@ def build(within: ConvexSet | None, box: Box | None, x: Tensor) -> Region:
         lower, upper = box or (x.new_full((), -math.inf), x.new_full((), math.inf))
         return Cube((lower.clamp_min(-radius), upper.clamp_max(radius)), 2 * radius)
     entries = math.prod(x.shape[d] for d in within.dim or ())
-    corner = math.sqrt(entries) * max(-extremes[0], extremes[3])
     largest = radius if isinstance(radius, float) else float(radius.max())
-    if box is None or (around_zero and corner >= _ROOMY * largest):
+    needed = _ROOMY * largest / math.sqrt(entries)
+    if box is None or (around_zero and (box[1].amax() >= needed or box[0].amin() <= -needed)):
         return Round(within, box, radius, x)
     return Exact(within, box)
 
@@ -83,8 +82,11 @@ class Cube:
         return x.clamp(*self.box)
 
     def step(self, x: Tensor, gradient: Tensor, length: Length, last: bool) -> Tensor:
-        signs, size = gradient.sign(), length * self.width  # The sign of NaN is 0.
-        moved = x.addcmul(signs, size) if isinstance(size, Tensor) else x.add(signs, alpha=size)
+        moved, size = gradient.sign(), length * self.width  # The sign of NaN is 0.
+        if isinstance(size, Tensor):
+            torch.addcmul(x, moved, size, out=moved)
+        else:
+            torch.add(x, moved, alpha=size, out=moved)
         return moved.clamp_(*self.box)
 
 
@@ -96,19 +98,12 @@ class Round:
     def __init__(self, ball: Ball, box: Box | None, radius: float | Tensor, x: Tensor) -> None:
         self.ball, self.box, self.radius = ball, box, radius
         self.one = x.new_ones(())
-        self.limit = self.one * radius
+        self.limit = x.new_full((), radius) if isinstance(radius, float) else radius
         #: The squares of a gradient neither underflow nor overflow between this and its inverse.
         self.least = torch.finfo(x.dtype).tiny ** 0.4
 
-    def project(self, x: Tensor, closely: bool = False) -> Tensor:
-        if self.box is None:
-            return self._shrunk(x, x)
-        # The nearest point is clamp(s·x), for an s that would take longer to find than a gradient
-        # of a small network. So s is 1, or one pass better, and scaling makes up the rest.
-        near = x.clamp(*self.box)
-        if closely:
-            near = self._shrunk(x, near).clamp_(*self.box)
-        return self._shrunk(near, near)
+    def project(self, x: Tensor) -> Tensor:
+        return self._project_(x.clone(), closely=False)
 
     def step(self, x: Tensor, gradient: Tensor, length: Length, last: bool) -> Tensor:
         norm, size = self._norm(gradient), 2 * length * self.radius
@@ -119,17 +114,26 @@ class Round:
             gradient = gradient.where(sound, _in_units(gradient, self.ball.dim))
             norm = self._norm(gradient).clamp_min_(self.least)
         if isinstance(size, Tensor):
-            return self.project(x.addcmul(gradient, size / norm), last)
-        return self.project(x.addcdiv(gradient, norm, value=size), last)
+            return self._project_(x.addcmul(gradient, size / norm), last)
+        return self._project_(x.addcdiv(gradient, norm, value=size), last)
 
     def _norm(self, x: Tensor) -> Tensor:
         dims = self.ball.dim
         return torch.linalg.vector_norm(x, 2, dims, keepdim=True) if dims else x.abs()
 
-    def _shrunk(self, x: Tensor, measured: Tensor) -> Tensor:
-        """Return ``x`` times the factor that brings ``measured`` into the ball."""
+    def _project_(self, x: Tensor, closely: bool) -> Tensor:
+        # The nearest point is clamp(s·x), for an s that would take longer to find than a gradient
+        # of a small network. So s is 1, or one pass better, and scaling makes up the rest.
+        if self.box is not None:
+            if closely:
+                x.mul_(self._shrinkage(x.clamp(*self.box)))
+            x.clamp_(*self.box)
+        return x.mul_(self._shrinkage(x))
+
+    def _shrinkage(self, x: Tensor) -> Tensor:
+        """Return the factor that brings ``x`` into the ball."""
         # With a radius of 0 the ratio can be 0/0, which fmin ignores.
-        return x * torch.fmin(self.limit / self._norm(measured), self.one)
+        return torch.fmin(self.limit / self._norm(x), self.one)
 
 
 class Exact:

@@ -15,6 +15,7 @@ from tests.optim import set_ranks
 from tests.optim.adam_runs import Run, assert_same
 from tests.optim.test_adam_distributed import free_port
 from torch_olf.optim.minibatch.slices import Slices
+from torch_olf.problems import knapsack
 
 pytestmark = pytest.mark.filterwarnings("ignore:The loss .* is below floor")
 #: A maximised group is stepped by the rule for games, and a minimised one by that for one loss.
@@ -374,3 +375,35 @@ def test_ranks_agree_with_each_other_and_with_one_process(run_python, tmp_path):
     torch.testing.assert_close(
         first, torch.stack([set_ranks.train(game) for game in (False, True)])
     )
+
+
+@both_rules
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_a_simplex_in_half_precision_keeps_its_zeros_even_while_it_rests(device, maximize, dtype):
+    cost = torch.tensor([0.0, 0.03, 0.11, 9.0, 9.0, 9.0], device=device)
+    x = torch.full((6,), 1 / 6, dtype=dtype, device=device)
+    other = torch.ones(2, device=device, requires_grad=True)
+    fit = Fit(x, maximize, {"set": olf.Simplex()}, loss=lambda x: (cost + x.float()) @ x.float())
+    fit.opt.add_param_group({"params": [other], "maximize": maximize})
+    fit.run(40)
+    inexact = 0
+    for _ in range(40):
+        moved = fit.run(1).clone()
+        inexact += moved.double().sum() != 1
+        assert not moved[3:].any()
+        assert_within(moved, {"set": olf.Simplex()}, torch.finfo(dtype).eps)
+        fit.opt.step(lambda: fit.sign * other @ other)
+        assert x.grad is None and x.equal(moved)
+    assert inexact
+
+
+@every_set
+@pytest.mark.parametrize("sorts", [False, True])
+@pytest.mark.parametrize(("scale", "weights"), [(1e25, 1.0), (5.0, 0.0), (5.0, 1e-44), (5.0, 1e30)])
+def test_the_projection_is_feasible_in_any_metric(
+    device, monkeypatch, limits, sorts, scale, weights
+):
+    if sorts:
+        monkeypatch.setattr(knapsack, "by_newton", lambda *_: None)
+    y, w = scale * torch.randn(6, device=device), weights * torch.rand(6, device=device) ** 8
+    assert_within(Slices({"bounds": None, **limits}, y).project_in(w, y), limits, 1e-6)

@@ -182,7 +182,8 @@ class OLFAdam(LawOptimizer):
         if advance is None:
             batch.notes["non-finite"] = NOT_FINITE
             return None
-        project(groups)
+        # A rule leaves what it has moved in its set.
+        project(groups, inside={p for _, moved in batch.on_sets for p in moved})
         constraints.update(batch, advance.steps, rule.rms, plans)
         batch.notes.update(plans.overdue(constraints.each, clock))
         if clock.V0 and clock.t >= clock.deadline:

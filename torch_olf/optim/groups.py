@@ -2,7 +2,7 @@
 
 import functools
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Real
 from typing import Any
@@ -99,12 +99,16 @@ def check_players(
     )
 
 
-def project(groups: Sequence[Group]) -> None:
-    """Move every trained parameter to the nearest point within its group's bounds and set."""
+def project(groups: Sequence[Group], inside: Container[Tensor] = frozenset()) -> None:
+    """Move every trained parameter to the nearest point within its group's bounds and set.
+
+    Those that are known to be ``inside`` their set are left alone.
+    """
     for group in groups:
         if group["set"] is not None:
             for p in trained([group]):
-                p.copy_(group["set"].project(p, box(group, p)))
+                if p not in inside:
+                    p.copy_(group["set"].project(p, box(group, p)))
         elif group["bounds"] is not None:
             for p in trained([group]):
                 p.clamp_(*limits(group, p))

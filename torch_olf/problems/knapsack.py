@@ -16,7 +16,8 @@ def fill(a: Tensor, w: Tensor | None, low: Tensor, high: Tensor, total: Tensor) 
     """Return clamp(a − θ·w, low, high), with the θ at which each row adds up to ``total``.
 
     ``total`` is a column between the sums of the two sides, which are finite and not negative.
-    ``w`` is not negative either, and None stands for ones.
+    ``w`` is not negative either, and None stands for ones. An entry whose w is 0 moves only if the
+    others cannot make up the total.
     """
     # Newton's method is many times faster than a sort, but must ask the device when to stop.
     found = by_newton(a, w, low, high, total) if a.device.type == "cpu" else None
@@ -34,8 +35,11 @@ def by_newton(
     a, x, free = a.clone(), torch.empty_like(a), torch.empty_like(a)
     left, right = torch.full_like(total, -torch.inf), torch.full_like(total, torch.inf)
     bracketed = False
+    # Between two numbers, a clamp takes one pass and not two.
+    ends = (low.item(), high.item()) if low.numel() == high.numel() == 1 else None
     for _ in range(_MOST_STEPS):
-        excess = _clamp(a, low, high, x).sum(1, keepdim=True) - total
+        x = torch.clamp(a, *ends, out=x) if ends else _clamp(a, low, high, x)
+        excess = x.sum(1, keepdim=True) - total
         unmet = excess.abs() > tolerance
         if not unmet.any():
             return x
@@ -64,8 +68,7 @@ def by_sorting(a: Tensor, w: Tensor | None, low: Tensor, high: Tensor, total: Te
         theta = kinks.gather(1, index.clamp(0, count - 1))
         x = _clamp(a - (theta if w is None else theta * w), low, high, torch.empty_like(a))
         # Rounding may have merged an entry's two kinks, so the ends are given outright.
-        ends = torch.where(index < 0, high, torch.where(index < count, x, low))
-        return ends if w is None else ends.where(w > 0, x)
+        return torch.where(index < 0, high, torch.where(index < count, x, low))
 
     left = torch.full_like(total, -1, dtype=torch.long)
     right = torch.full_like(left, count)

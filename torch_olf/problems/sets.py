@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_olf.problems import knapsack
+from torch_olf.problems import knapsack, sphere
 
 Dims = int | Sequence[int] | None
 #: A lower and an upper bound, which broadcast to the point. An absent side is infinite.
@@ -19,6 +20,29 @@ Box = tuple[Tensor, Tensor]
 
 #: Bounds may miss a set by this many roundings: n bounds of 1/n do not add up to 1 exactly.
 _ROUNDINGS = 4.0
+
+
+class _Layout(NamedTuple):
+    """How a tensor becomes a matrix with one slice in each row."""
+
+    #: The dimensions that count the slices, those that one slice spans, and both in that order.
+    others: tuple[int, ...]
+    spanned: tuple[int, ...]
+    order: tuple[int, ...]
+    #: The permutation that undoes that order; empty if none is needed.
+    back: tuple[int, ...]
+    matrix: tuple[int, int]
+
+
+@functools.lru_cache(maxsize=1024)  # A step asks many times for each parameter's.
+def _layout(dim: tuple[int, ...] | None, shape: torch.Size) -> _Layout:
+    every = tuple(range(len(shape)))
+    spanned = every if dim is None else tuple(sorted(d % len(shape) for d in dim))
+    others = tuple(d for d in every if d not in spanned)
+    order = others + spanned
+    back = () if order == every else tuple(sorted(every, key=order.__getitem__))
+    count, length = (math.prod(shape[d] for d in dims) for dims in (others, spanned))
+    return _Layout(others, spanned, order, back, (count, length))
 
 
 class ConvexSet(ABC):
@@ -56,18 +80,24 @@ class ConvexSet(ABC):
                     f"{self._size_name}."
                 )
 
-    def project(self, x: Tensor, box: Box | None = None) -> Tensor:
-        """Return the nearest point to ``x`` that lies in the set, and within ``box``."""
+    def project(self, x: Tensor, box: Box | None = None, w: Tensor | None = None) -> Tensor:
+        """Return the nearest point to ``x`` that lies in the set, and within ``box``.
+
+        With ``w``, which broadcasts to ``x``, a change's squared length is Σ change²/w.
+        """
         if not x.numel():
             return x.clone()
         size = self.sizes(x)
-        sides = (
-            None if box is None else (self.rows(box[0], x).to(size), self.rows(box[1], x).to(size))
-        )
-        return self.shaped(self.nearest(self.rows(x).to(size), size, sides), x).to(x)
+
+        def rows(given: Tensor) -> Tensor:
+            return (self.rows(given, x) if given.ndim else given).to(size)
+
+        sides = None if box is None else (rows(box[0]), rows(box[1]))
+        w = None if w is None else self.rows(w, x).to(size)
+        return self.shaped(self.nearest(self.rows(x).to(size), size, sides, w), x).to(x)
 
     @abstractmethod
-    def nearest(self, rows: Tensor, size: Tensor, box: Box | None) -> Tensor:
+    def nearest(self, rows: Tensor, size: Tensor, box: Box | None, w: Tensor | None) -> Tensor:
         """Return the projection of each row, as a new tensor."""
 
     @abstractmethod
@@ -83,25 +113,24 @@ class ConvexSet(ABC):
     def rows(self, x: Tensor, like: Tensor | None = None) -> Tensor:
         """Return ``x``, broadcast to ``like``, with one slice in each row."""
         x = x if like is None else x.expand_as(like)
-        others, spanned = self._split(x)
-        shape = [math.prod(x.shape[d] for d in dims) for dims in (others, spanned)]
-        return x.permute([*others, *spanned]).reshape(shape)
+        layout = _layout(self.dim, x.shape)
+        return (x.permute(layout.order) if layout.back else x).reshape(layout.matrix)
 
     def shaped(self, rows: Tensor, like: Tensor) -> Tensor:
         """Undo ``rows``."""
-        order = [d for dims in self._split(like) for d in dims]
-        back = sorted(range(len(order)), key=order.__getitem__)
-        return rows.reshape([like.shape[d] for d in order]).permute(back)
+        layout = _layout(self.dim, like.shape)
+        found = rows.reshape([like.shape[d] for d in layout.order])
+        return found.permute(layout.back) if layout.back else found
 
     def sizes(self, like: Tensor) -> Tensor:
         """Return each slice's radius or total, as a column in at least single precision."""
-        others, spanned = self._split(like)
+        others, spanned, *_ = _layout(self.dim, like.shape)
         shape, size = [like.shape[d] for d in others], self._size
         dtype = torch.promote_types(like.dtype, torch.float32)
         if not isinstance(size, Tensor):
             return like.new_full((math.prod(shape), 1), size, dtype=dtype)
         if size.ndim == like.ndim:
-            size = size.squeeze(tuple(spanned)) if spanned else size
+            size = size.squeeze(spanned) if spanned else size
         try:
             size = size.reshape(()).expand(shape) if size.numel() == 1 else size.expand(shape)
         except RuntimeError:
@@ -113,7 +142,7 @@ class ConvexSet(ABC):
 
     def spread(self, like: Tensor) -> Tensor:
         """Return the ``sizes`` in a shape that broadcasts to ``like``."""
-        spanned = self._split(like)[1]
+        spanned = _layout(self.dim, like.shape).spanned
         return self.sizes(like).reshape(
             [1 if d in spanned else n for d, n in enumerate(like.shape)]
         )
@@ -128,11 +157,6 @@ class ConvexSet(ABC):
 
         kind, *options = self.saved().items()
         return f"{kind[1]}({', '.join(f'{k}={text(v)}' for k, v in options if v is not None)})"
-
-    def _split(self, x: Tensor) -> tuple[list[int], list[int]]:
-        """Return the dimensions that count the slices, and those that one slice spans."""
-        spanned = range(x.ndim) if self.dim is None else sorted(d % x.ndim for d in self.dim)
-        return [d for d in range(x.ndim) if d not in spanned], list(spanned)
 
 
 class Ball(ConvexSet):
@@ -170,20 +194,28 @@ class Ball(ConvexSet):
     def saved(self) -> dict[str, Any]:
         return {**super().saved(), "p": self.p}
 
-    def nearest(self, rows: Tensor, size: Tensor, box: Box | None) -> Tensor:
+    def nearest(self, rows: Tensor, size: Tensor, box: Box | None, w: Tensor | None) -> Tensor:
+        if self.p == 2 and w is not None:
+            rows, is_inside = sphere.shrink(rows, w, size, box)
+            if is_inside:
+                return rows
         if self.p == math.inf:
             cut = rows.maximum(-size).minimum(size)
             return cut if box is None else cut.maximum(box[0]).minimum(box[1])
         if box is None and self.p == 2:
             return rows * (size / norms(rows, 2)).nan_to_num_(1.0).clamp_(max=1.0)
+        if box is None:
+            whole = (magnitudes := rows.abs()).sum(1, keepdim=True)
+            found = knapsack.fill(magnitudes, w, rows.new_zeros(()), size, size.minimum(whole))
+            return found.copysign_(rows).where(whole > size, rows)
         # The answer lies between the box's point that is nearest to 0, and that nearest to x.
-        far = rows if box is None else rows.maximum(box[0]).minimum(box[1])
-        near = rows.new_zeros(()) if box is None else box[0].clamp_min(0).minimum(box[1]).abs()
+        far = rows.maximum(box[0]).minimum(box[1])
+        near = box[0].clamp_min(0).minimum(box[1]).abs()
         outside = norms(far, self.p) > size
         high = far.abs().minimum(size).maximum(near)
         if self.p == 1:
             total = size.minimum(high.sum(1, keepdim=True))
-            found = knapsack.fill(rows.abs(), None, near, high, total)
+            found = knapsack.fill(rows.abs(), w, near, high, total)
         else:
             # It is clamp(s·x), whose squares are piecewise linear in s².
             unit = size.where(size > 0, 1.0)
@@ -230,12 +262,23 @@ class Simplex(ConvexSet):
                 "to add up, so the set is empty. Give each slice at least one entry."
             )
 
-    def nearest(self, rows: Tensor, size: Tensor, box: Box | None) -> Tensor:
+    def project(self, x: Tensor, box: Box | None = None, w: Tensor | None = None) -> Tensor:
+        found = super().project(x, box, w)
+        if x.itemsize >= 4 or not x.numel():
+            return found
+        # In half precision a sum is seldom exact. To spread its rounding would fill the zeros.
+        size, allowed = self.sizes(x), (x if box is None else x.clamp(*box)).clamp_min(0)
+        excess = self.rows(x).sum(1, keepdim=True, dtype=size.dtype) - size
+        holds = excess.abs() <= torch.finfo(x.dtype).eps * size
+        holds &= self.rows(x == allowed).all(1, keepdim=True)
+        return self.shaped(self.rows(x).where(holds, self.rows(found)), x)
+
+    def nearest(self, rows: Tensor, size: Tensor, box: Box | None, w: Tensor | None) -> Tensor:
         low, high = rows.new_zeros(()), size
         if box is not None:
             low = _compact(box[0]).clamp_min(0)
             high = _compact(box[1]).minimum(size).maximum(low)
-        return knapsack.fill(rows, None, low, high, size)
+        return knapsack.fill(rows, w, low, high, size)
 
     def _misses(self, low: Tensor, high: Tensor, size: Tensor, rounding: float) -> Tensor:
         least, most = low.clamp_min(0).sum(1, keepdim=True), high.sum(1, keepdim=True)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_olf.optim import reductions
 from torch_olf.optim.clock import Clock
-from torch_olf.optim.groups import Group
+from torch_olf.optim.groups import Group, project
 from torch_olf.optim.minibatch import adagrad, sliced
 from torch_olf.optim.minibatch.batch import Advance, Batch
 from torch_olf.optim.minibatch.direction import Sums, Update, advance
@@ -85,6 +85,7 @@ class Descent:
         objective = math.nan if loss is None else loss
         if not clock.steps and sliced.starts_far_outside(batch):
             # This loss and gradient say nothing of the set. The run begins at the projection.
+            project(batch.groups)
             return Advance(objective, norm, [0.0] * len(batch.groups))
         # While a constraint is behind, the loss's plan does not hold the step back.
         hurry = constraints.behind()
@@ -112,7 +113,7 @@ class Descent:
         move = Update(
             batch.direction, size, self.unit, limit.scale, rate, limit.estimate, batch.scratch
         )
-        law = sliced.Allowance(clock, longest, decay, self.bold)
+        law = sliced.Allowance(clock, longest, decay, self.bold, bool(batch.seen.constraints))
         if limit.estimate and self._has_new_slices(batch):
             slope, weight_size = _first_sums(batch, residuals, shares)
             gap = 0.0 if loss is None else loss - batch.floor
@@ -154,8 +155,8 @@ class Descent:
                 for p in parameters
             ]
             found += [sums * share for sums, _ in each]
-            if batch.seen.constraints:  # Nothing else is worth reading the device for.
-                steps[id(group)] = float(gathered([limit for _, limit in each]).mean())
+            if limits := [limit for _, limit in each if limit is not None]:
+                steps[id(group)] = float(gathered(limits).mean())
         self.sums = added(found)
         return list(steps.values())
 

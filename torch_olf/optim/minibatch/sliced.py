@@ -4,6 +4,7 @@ It is Adam's step, projected in its own metric. Each entry's limit is the run's,
 ``adagrad`` where that is longer. The law's step holds both back.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -37,6 +38,8 @@ class Allowance(NamedTuple):
     decay: float
     #: Whether a slice gets its own step however far its boundary is.
     bold: bool
+    #: Whether to return the limit in Adam's units, which only constraints use.
+    reports: bool
     #: The first distance, if any parameter is about to need it.
     first: Tensor | None = None
 
@@ -59,48 +62,76 @@ def residual(group: Group, p: Tensor) -> Tensor:
 
 def advance(
     p: Tensor, S: Tensor, state: dict[str, Any], group: Group, move: Update, law: Allowance
-) -> tuple[Tensor, Tensor]:
-    """Step ``p``, whose residual is S. Return its ``Sums``, and its limit in Adam's units.
-
-    The sums are those of S: a gradient that only presses on the boundary gains nothing.
-    """
-    assert p.grad is not None
-    own, is_new = Slices(group, p), not state
-    x = own.wide(p) + state["residue"] if "residue" in state else own.wide(p)
-    x = own.project(x) if is_new else x
-    raw = own.felt(x, own.wide(p.grad))
-    rates = prepare(p, state, group, move)
-    g, S, m, v = raw / move.unit, own.wide(S) / move.unit, state["exp_avg"], state["exp_avg_sq"]
-    if is_new:
-        m.copy_(g)
-    P = adagrad.inverse_root(own, v.mul_(1 - rates[1]).addcmul_(g, g, value=rates[1]).clone())
-    # A boundary also pushes entries that have had no gradient. None counts for more than Pg could.
-    PS, sums = (P * S).clamp_(-(rates[1] ** -0.5), rates[1] ** -0.5), x.new_zeros(4)
-    sums[0] = own.dot(PS, S).sum()
-    sums[1] = own.dot(PS, m - g).sum() + sums[0]
-    m.lerp_(g, max(rates[0], WINDOWS / max(adagrad.horizon(law.clock), WINDOWS) * move.estimate))
-
-    if not move.estimate:
-        w = P * law.decay
-    else:
-        if "adagrad" not in state:
-            assert law.first is not None
-            state["adagrad"] = adagrad.start(own, x, raw, law.first, law.clock)
-        w = _limit(own, state["adagrad"], x, raw, P, move, law).mul_(law.decay)
-        if not own.is_simplex:  # Its weights have their own scale, so the run's limit ignores them.
-            sums[2] = own.dot(S, state["adagrad"]["origin"] - x).sum()
-            sums[3] = state["pull"].lerp_(S, move.pull_rate).abs().sum()
-    limit = torch.div(w, P, out=PS).mean() * group["lr"]
-
-    y = x * (1 - move.size * group["lr"] * group["weight_decay"])
-    if law.longest:
-        torch.minimum(w, P.mul_(law.longest), out=w)
-        move.direction.move([y], [g], [m], [w], group["lr"], group)
+) -> tuple[Tensor, Tensor | None]:
+    """Step ``p``, whose residual is S. Return its ``Sums``, and its limit if that is asked for."""
+    own = Slices(group, p)
+    # In a function of its own, so that its temporaries are freed: fresh memory is slow on a CPU.
+    y, w, sums, limit = _unprojected(own, p, S, state, group, move, law)
     y = own.project_in(w, y)
     p.copy_(y)
     if "residue" in state:
         state["residue"].copy_(y.sub_(p))
     return sums, limit
+
+
+def _unprojected(
+    own: Slices,
+    p: Tensor,
+    S: Tensor,
+    state: dict[str, Any],
+    group: Group,
+    move: Update,
+    law: Allowance,
+) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+    """Update the state. Return the step's end and metric, its ``Sums`` and its limit."""
+    assert p.grad is not None
+    is_new = not state
+    x = own.wide(p) + state["residue"] if "residue" in state else own.wide(p)
+    x = own.project(x) if is_new else x
+    raw = own.felt(x, own.wide(p.grad))
+    rates = prepare(p, state, group, move)
+    g, m, v = raw / move.unit, state["exp_avg"], state["exp_avg_sq"]
+    if is_new:
+        m.copy_(g)
+    if move.estimate and "adagrad" not in state:
+        assert law.first is not None
+        state["adagrad"] = adagrad.start(own, x, raw, law.first, law.clock)
+    P = adagrad.inverse_root(own, v.mul_(1 - rates[1]).addcmul_(g, g, value=rates[1]).clone())
+    sums = _sums(own, state, x, g, own.wide(S) / move.unit, P, rates[1], move)
+    m.lerp_(g, max(rates[0], WINDOWS / max(adagrad.horizon(law.clock), WINDOWS) * move.estimate))
+
+    w = _limit(own, state["adagrad"], x, raw, P, move, law) if move.estimate else P.clone()
+    w.mul_(law.decay)
+    limit = (w / P).mean() * group["lr"] if law.reports else None
+    if law.longest and law.longest < math.inf:
+        torch.minimum(w, P.mul_(law.longest), out=w)
+    y = torch.mul(x, 1 - move.size * group["lr"] * group["weight_decay"], out=P)
+    if law.longest:
+        move.direction.move([y], [g], [m], [w], group["lr"], group)
+    return y, w, sums, limit
+
+
+def _sums(
+    own: Slices,
+    state: dict[str, Any],
+    x: Tensor,
+    g: Tensor,
+    S: Tensor,
+    P: Tensor,
+    rate: float,
+    move: Update,
+) -> Tensor:
+    """Return the ``Sums`` of S, which is used up. A gradient that only presses gains nothing."""
+    sums, spare = x.new_zeros(4), torch.empty_like(S)
+    # A simplex's weights have their own scale, so the run's limit ignores them.
+    if move.estimate and not own.is_simplex:
+        sums[2] = own.dot(S, torch.sub(state["adagrad"]["origin"], x, out=spare)).sum()
+        sums[3] = torch.abs(state["pull"].lerp_(S, move.pull_rate), out=spare).sum()
+    # A boundary also pushes entries that have had no gradient. None counts for more than Pg could.
+    PS = torch.mul(P, S, out=spare).clamp_(-(rate**-0.5), rate**-0.5)
+    sums[0] = own.dot(PS, S).sum()
+    sums[1] = own.dot(PS, torch.sub(state["exp_avg"], g, out=S)).sum() + sums[0]
+    return sums
 
 
 def _limit(
@@ -125,4 +156,5 @@ def _limit(
         nearest = extent.minimum(own.size / own.count) if own.norm == 1 else extent
         ratio = ratio * (own.rms(state["reach"]) >= NEAR * nearest)
     # The run's limit, which is the weight of this gradient, need not cross the set more than once.
-    return w.mul_(ratio).maximum(P * (adagrad.DIAMETER * extent).clamp_max(move.weight))
+    least = P * (adagrad.DIAMETER * extent).clamp_max(move.weight)
+    return torch.maximum(w.mul_(ratio), least, out=w)

@@ -6,16 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_olf.optim.groups import Group, box
-from torch_olf.problems import knapsack
-from torch_olf.problems.sets import Ball, Box, ConvexSet, Simplex
+from torch_olf.problems.sets import Ball, ConvexSet, Simplex
 
 #: The residual is measured by a trial step of this share of the set's size. So a point that noise
 #: keeps just off the boundary counts as on it.
 TRIAL = 0.01
-#: Newton's steps on a sphere's multiplier. Only a CPU is asked whether fewer have been enough.
-_SPHERE_STEPS = 16
-#: A norm is right within this many roundings.
-_ROUNDINGS = 4.0
 #: A parameter with no set counts as in cubes of this size, one for each of its rows.
 _EVERYWHERE = torch.finfo(torch.float32).max
 
@@ -100,57 +95,7 @@ class Slices:
 
         After the step y = x − w·g, only this projection leaves exactly the solutions in place.
         """
-        if self.norm == math.inf:
-            return self.project(y)
-        region, size, a = self.region, self._sizes, self.region.rows(y)
-        w = region.rows(w, y)
-        sides = self._box or (size.new_full((), -math.inf), size.new_full((), math.inf))
-        lower, upper = (self.wide(region.rows(side, y) if side.ndim else side) for side in sides)
-        if self.is_simplex:
-            low = lower.clamp_min(0)
-            return region.shaped(
-                knapsack.fill(a, w, low, upper.minimum(size).maximum(low), size), y
-            )
-        if self.norm == 2:
-            return region.shaped(_shrunk(a, w, size, self._box and (lower, upper)), y)
-        # The answer lies between the box's point that is nearest to 0, and that nearest to y.
-        far = a if self._box is None else a.maximum(lower).minimum(upper)
-        low, high = lower.clamp_min(0).minimum(upper).abs(), far.abs().mul_(size > 0)
-        found = knapsack.fill(a.abs(), w, low, high, size.minimum(high.sum(1, keepdim=True)))
-        return region.shaped(found.copysign_(far), y)
-
-
-def _shrunk(y: Tensor, w: Tensor, radius: Tensor, sides: Box | None) -> Tensor:
-    """Return clamp(y/(1 + λw), *sides) with the least λ ≥ 0 that puts each row in its ball.
-
-    As in a trust region, 1/norm is nearly linear in λ, so Newton's method is applied to that.
-    """
-    free, divisor, squares = y.clone(), torch.ones_like(y), torch.empty_like(y)
-    x = free if sides is None else y.maximum(sides[0]).minimum(sides[1])
-    norm = torch.mul(x, x, out=squares).sum(1, keepdim=True).sqrt_()
-    multiplier = left = torch.zeros_like(radius)
-    right = torch.full_like(radius, math.inf)
-    outside, tolerance = norm > radius, _ROUNDINGS * torch.finfo(y.dtype).eps * radius
-    for _ in range(_SPHERE_STEPS):
-        unmet = outside & (radius > 0) & ((norm - radius).abs() > tolerance)
-        if y.device.type == "cpu" and not unmet.any():
-            break
-        beyond, excess = norm > radius, (norm / radius - 1) * norm.square()
-        left, right = multiplier.where(beyond, left), right.where(beyond, multiplier)
-        step = excess / squares.mul_(w).div_(divisor).sum(1, keepdim=True)
-        found = multiplier + step
-        if sides is not None:
-            unheld = squares.mul_(torch.eq(x, free, out=divisor)).sum(1, keepdim=True)
-            newton = multiplier + excess / unheld
-            # Where bounds defeat that step, bisect; with no bracket yet, go boldly.
-            fallback = ((left + right) / 2).where(right < math.inf, 4 * multiplier + step)
-            found = newton.where((left < newton) & (newton < right), fallback)
-        multiplier = found.where(unmet & found.isfinite(), multiplier)
-        torch.div(y, torch.mul(w, multiplier, out=divisor).add_(1), out=free)
-        if sides is not None:
-            torch.minimum(torch.maximum(free, sides[0], out=x), sides[1], out=x)
-        norm = torch.mul(x, x, out=squares).sum(1, keepdim=True).sqrt_()
-    return x.mul_(radius > 0)
+        return self.region.project(y, self._box, w)
 
 
 def largest(tensor: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ from torch_olf.optim.minibatch import routing
 from torch_olf.optim.minibatch.batch import Batch
 from torch_olf.optim.minibatch.descent import Descent
 from torch_olf.optim.minibatch.direction import AdamDirection
+from torch_olf.optim.minibatch.game.barrier import weighted
 from torch_olf.optim.minibatch.game.rule import Play
 from torch_olf.optim.minibatch.multipliers.controller import Controller
 from torch_olf.optim.minibatch.multipliers.plan import Plans
@@ -130,9 +131,11 @@ class OLFAdam(LawOptimizer):
             if plans.unseen(constraints.each):
                 earlier = (key for other in self._pending for key in other.constraints)
                 plans.check([*seen.constraints, *constraints.each, *earlier], absent + also_absent)
-            penalty = constraints.penalty(seen, plans, clock)
+            barriers = self._memory.game.barriers
+            penalty = constraints.penalty(barriers.unweighted(seen), plans, clock)
             if counts:
                 constraints.probe(seen, Model(groups, self.state, self._rule().rms), plans, clock)
+                barriers.probe(seen, groups, constraints, plans)
                 # Not with this one's: the earlier gradients may yet turn out to be cleared.
                 self._pending.pool_probes()
         elif counts and not all(loss.requires_grad for loss in seen.losses.values()):
@@ -177,13 +180,16 @@ class OLFAdam(LawOptimizer):
                 batch.notes["no gradient"] = NO_GRADIENT
             return None
         rule, plans = self._rule(), self._plans
-        with free_gradients(groups):
+        barriers, players = self._memory.game.barriers, self._memory.game.players
+        solved = barriers.solve(batch, players, rule.rms)
+        with weighted(solved), free_gradients(groups):
             advance = rule.step(batch, constraints)
         if advance is None:
             batch.notes["non-finite"] = NOT_FINITE
             return None
         # A rule leaves what it has moved in its set.
         project(groups, inside={p for _, moved in batch.on_sets for p in moved})
+        barriers.update(solved, batch, players, constraints)
         constraints.update(batch, advance.steps, rule.rms, plans)
         batch.notes.update(plans.overdue(constraints.each, clock))
         if clock.V0 and clock.t >= clock.deadline:

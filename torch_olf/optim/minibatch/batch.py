@@ -28,6 +28,8 @@ class Batch:
     scratch: Scratch
     #: Warnings by topic, to be given once the step is whole.
     notes: dict[str, str] = field(default_factory=dict)
+    #: By player, the most that its constraints allow its step to be, as a multiple of the last.
+    growth: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         #: The groups that have gradients, each with its parameters that have one.

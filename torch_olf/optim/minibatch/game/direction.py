@@ -16,6 +16,8 @@ RECENT = 0.15
 LONGEST = 6.0
 #: Keeps 0/0 away. Gradients are in units of their first size, so it does not depend on their scale.
 TINY = 1e-15
+#: Keeps v finite in single precision, however far a gradient outgrows its first size.
+HUGE = 1e36
 
 
 class GroupDirection:
@@ -80,6 +82,7 @@ class GroupDirection:
         if estimate:
             torch._foreach_mul_(power, STEADY)
             torch._foreach_addcmul_(power, self.change, self.change, 0.5)
+        torch._foreach_clamp_max_(power, HUGE)
         for own in self.own:
             own["mass"] += move.weight * (1 - FORGETTING * own["mass"])
         weights = [move.weight / own["mass"] for own in self.own]

@@ -24,9 +24,10 @@ from torch_olf.optim.groups import Group
 from torch_olf.optim.minibatch import projected
 from torch_olf.optim.minibatch.batch import Advance, Batch
 from torch_olf.optim.minibatch.game import leader, lyapunov, step_size
+from torch_olf.optim.minibatch.game.barrier import Barriers
 from torch_olf.optim.minibatch.game.direction import GroupDirection
 from torch_olf.optim.minibatch.game.lyapunov import Stationarity
-from torch_olf.optim.minibatch.game.step_size import Motion, Move, Pace, PlayerState
+from torch_olf.optim.minibatch.game.step_size import Motion, Move, Pace, PlayerState, player
 from torch_olf.optim.minibatch.multipliers.controller import Controller
 from torch_olf.optim.reductions import gathered, nan_unless_finite
 from torch_olf.optim.schema import OPTIONAL, Positive, Size, shaped
@@ -54,6 +55,7 @@ class Play:
     ceiling: Positive = step_size.LOW_CEILING
     #: Each named loss, as it was last observed.
     losses: dict[str, float] = field(default_factory=dict)
+    barriers: Barriers = field(default_factory=Barriers)
 
     def step(self, batch: Batch, constraints: Controller) -> Advance | None:
         """Move those whose turn it is. If a value or a gradient is not finite, change nothing."""
@@ -129,6 +131,11 @@ class Play:
         if any(group["follows"] for group in batch.groups):
             moves = self._led(moves, batch.groups, pace)
         for name in motions:
+            step, last = moves[name].step, players[name].step
+            if name in batch.growth and step:
+                step = min(step, batch.growth[name] * (last or step))
+                moves[name] = moves[name]._replace(step=step)
+            players[name].step = step or last
             for own in directions[name]:
                 own.move(moves[name], self.estimate)
         return {name: moves[name].step for name in motions}
@@ -150,12 +157,6 @@ class Play:
                 share = pace.separation * leader.share(strides[name], followers)
             moves[name] = move._replace(step=share * move.step, pull=0.0)
         return moves
-
-
-def player(group: Group) -> str:
-    """Return a name that the groups of one player share."""
-    role = "follows" if group["follows"] else "max" if group["maximize"] else "min"
-    return f"{group['player']}/{role}"
 
 
 def _keep(batch: Batch, names: Collection[str | None]) -> None:

@@ -157,6 +157,8 @@ class PlayerState:
     #: Its largest distance from the start.
     distance: Size = 0.0
     gain: Positive = 1.0
+    #: Its latest step that was not zero.
+    step: Size = 0.0
     #: Its first gradient that was not zero, and the squared norm of the latest.
     unit: Size = 0.0
     gradient: Size = 0.0
@@ -244,6 +246,12 @@ class PlayerState:
             largest = min(largest, self.width * root / self.radius)
         gain = self.gain * math.exp(pace.throttle * rate)
         self.gain = max(min(gain, largest), sys.float_info.min)
+
+
+def player(group: Group) -> str:
+    """Return a name that the groups of one player share."""
+    role = "follows" if group["follows"] else "max" if group["maximize"] else "min"
+    return f"{group['player']}/{role}"
 
 
 def company(players: Collection[PlayerState], ceiling: float) -> Company:

@@ -148,3 +148,39 @@ def test_gradient_refuses_a_set():
     group = {"params": [torch.zeros(2, requires_grad=True)], "set": olf.Simplex()}
     with pytest.raises(ValueError, match="Gradient needs"):
         olf.optim.OLF([group], olf.Exponential(1.0), olf.Gradient(1.0))
+
+
+def drawn(seed, device, *shapes):
+    generator = torch.Generator().manual_seed(seed)
+    return [torch.randn(s, dtype=torch.float64, generator=generator).to(device) for s in shapes]
+
+
+@pytest.mark.parametrize(("size", "seed"), [(8, 1007), (8, 1009), (80, 1000)])
+def test_an_l1_ball_under_constraints_has_no_false_minimum(device, size, seed):
+    """On these problems, a V that is built on x alone stalls."""
+    x, A, b, C = drawn(seed, device, size, (size + 4, size), size + 4, (3, size))
+    group = {"params": [x.requires_grad_()], "set": olf.Ball(1.5, p=1)}
+    opt = olf.optim.OLF([group], olf.PrescribedTime(T=STEPS))
+    run(opt, lambda: opt.observe((A @ x - 3 * b).square().sum(), ineq=C @ x - 0.05))
+    assert opt.snapshot.on_schedule
+    scale = 0.75  # From the radius that is written out.
+    answer = written_out(
+        "L1",
+        lambda x: (scale * A @ x - 3 * b).square().sum(),
+        x.detach(),
+        None,
+        lambda x: scale * C @ x - 0.05,
+    )
+    assert torch.allclose(x, scale * answer, atol=1e-6)
+
+
+def test_a_bilinear_game_in_l1_balls_closes_its_duality_gap(device):
+    x, A, b, _, y = drawn(1002, device, 8, (12, 8), 12, (3, 8), 12)
+    groups = [
+        {"params": [x.requires_grad_()], "set": olf.Ball(1.5, p=1)},
+        {"params": [y.requires_grad_()], "set": olf.Ball(1.0, p=1), "maximize": True},
+    ]
+    opt = olf.optim.OLF(groups, olf.PrescribedTime(T=STEPS))
+    run(opt, lambda: y @ (A @ x - 0.6 * b))
+    most, least = (A @ x - 0.6 * b).abs().max(), -1.5 * (y @ A).abs().max() - 0.6 * y @ b
+    assert opt.snapshot.on_schedule and most - least < 1e-9

@@ -56,6 +56,9 @@ class Sets:
     """All slices of all sets but the L∞ balls: first those of balls, then those of simplices.
 
     Attributes:
+        parts: Each set, with the span of its entries and a tensor of their shape.
+        box: The bounds of all entries.
+        precision: The rounding unit of the parameters.
         sizes: Each slice's radius or total.
         balls: How many of the slices are balls.
         least: The lower bound of each slice's multiplier.
@@ -67,13 +70,13 @@ class Sets:
     def __init__(
         self, parts: Sequence[tuple[ConvexSet, slice, Tensor]], box: Box, precision: float
     ) -> None:
-        self._parts = sorted(parts, key=lambda part: isinstance(part[0], Simplex))
-        self._box, self._precision, like = box, precision, box[0]
-        sizes = [region.sizes(p)[:, 0].to(like) for region, _, p in self._parts]
+        self.parts = sorted(parts, key=lambda part: isinstance(part[0], Simplex))
+        self.box, self.precision, like = box, precision, box[0]
+        sizes = [region.sizes(p)[:, 0].to(like) for region, _, p in self.parts]
         self.sizes, self.count, self.balls = torch.cat(sizes), sum(map(len, sizes)), 0
         self._slice_of = torch.full_like(like, self.count, dtype=torch.int64)
         powers, first = torch.zeros_like(like), 0
-        for (region, span, p), own in zip(self._parts, sizes, strict=True):
+        for (region, span, p), own in zip(self.parts, sizes, strict=True):
             index = torch.arange(first, first := first + len(own), device=like.device)
             self._slice_of[span] = region.shaped(
                 index[:, None].expand_as(region.rows(p)), p
@@ -92,7 +95,7 @@ class Sets:
 
     def total(self, v: Tensor) -> Tensor:
         """Return the sum of ``v`` over each slice."""
-        rows = (region.rows(v[span].view(p.shape)) for region, span, p in self._parts)
+        rows = (region.rows(v[span].view(p.shape)) for region, span, p in self.parts)
         return torch.cat([own.sum(1) for own in rows])
 
     def spread(self, values: Tensor) -> Tensor:
@@ -120,19 +123,19 @@ class Sets:
         return torch.ones_like(x).copysign(side)
 
     def _near(self, x: Tensor, gap: float) -> Tensor:
-        return (ROUNDINGS * self._precision * self.norms(x)).clamp(min=gap)
+        return (ROUNDINGS * self.precision * self.norms(x)).clamp(min=gap)
 
     def orthant(self, signs: Tensor, where: Tensor) -> Box:
         """Return the box, with some entries of L1 balls kept on their side of 0."""
-        lower, upper = self._box
+        lower, upper = self.box
         zero, where = torch.zeros_like(lower).clamp(lower, upper), where & self.sparse
         return zero.where(where & (signs > 0), lower), zero.where(where & (signs < 0), upper)
 
     def nearest(self, x: Tensor, box: Box | None = None) -> Tensor:
         """Return the projection of ``x`` on the sets and their box, or a smaller one."""
-        box = box or self._box
+        box = box or self.box
         found = x.clamp(*box)
-        for region, span, p in self._parts:
+        for region, span, p in self.parts:
             own, lower, upper = (v[span].view(p.shape) for v in (x, *box))
             bounded = (lower > (0 if isinstance(region, Simplex) else -math.inf)) | (
                 upper < math.inf
@@ -142,8 +145,8 @@ class Sets:
 
     def project(self, x: Tensor, box: Box | None = None) -> Tensor:
         """Return it likewise, but leave the slices alone that hold to rounding."""
-        c, inside = self.values(x), x.clamp(*(box or self._box))
-        holds = c.where(self.least == 0, c.abs()) <= ROUNDINGS * self._precision * self.sizes
+        c, inside = self.values(x), x.clamp(*(box or self.box))
+        holds = c.where(self.least == 0, c.abs()) <= ROUNDINGS * self.precision * self.sizes
         holds &= self.total((x != inside).to(x.dtype)) == 0
         if holds.all():
             return inside
@@ -152,7 +155,7 @@ class Sets:
     def face(self, x: Tensor, slope: Tensor, gap: float) -> Face:
         """Return the face along which ``-slope`` leads. A limit within ``gap`` counts as met."""
         signs, near = self.signs(x, slope, gap), self._near(x, gap)
-        rounding = 4 * ROUNDINGS * self._precision * self.sizes
+        rounding = 4 * ROUNDINGS * self.precision * self.sizes
         met = (self.values(x) >= -rounding.clamp(min=gap)) | (self.least < 0)
         normals, (lower, upper) = self.normals(x, signs), self.orthant(signs, self.spread(met))
         low, high = x - lower <= near, upper - x <= near
@@ -184,7 +187,7 @@ class Sets:
     def hull(self, x: Tensor, free: Tensor) -> Face:
         """Return the largest face: only the sums of the simplices are kept."""
         normals = (free & self.spread(self.least < 0)).to(self.sizes.dtype)
-        return Face(free, normals, torch.zeros_like(self.sizes), _pinned(x, free, self._box))
+        return Face(free, normals, torch.zeros_like(self.sizes), _pinned(x, free, self.box))
 
     def tangent(self, v: Tensor, normals: Tensor) -> Tensor:
         """Return ``v`` less its part along each slice's normal."""

@@ -43,6 +43,8 @@ class DualState:
     follows: Annotated[dict[Key, _Mask] | None, OPTIONAL] = None
     #: One multiplier for each slice of the sets, in the units of S.
     of_sets: Annotated[_PerSlice | None, OPTIONAL] = None
+    #: The parameters with each entry of an L1 ball as two halves, which may both be above zero.
+    split: Annotated[Annotated[Tensor, shaped("split")] | None, OPTIONAL] = None
 
 
 @dataclass

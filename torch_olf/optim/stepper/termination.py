@@ -52,8 +52,8 @@ class NoiseFloor:
         self.merit, self.start, self.state = merit, start, merit.state.termination
         if self.state.typical is None:
             self.state.typical = min(1.0, rw.largest(start.call.x)) or 1.0
-        if self.state.start is None or self.state.start[0] != merit.size:
-            self.state.start = merit.size, start.call.x
+        if self.state.start is None or self.state.start[0] != len(start.call.x):
+            self.state.start = len(start.call.x), start.call.x
         self.origin = self.state.start[1]
         # How far the step starts below the floor, in units of V.
         depth = 0.0 if merit.floor is None else (merit.floor - start.call.losses[None]) / merit.unit
@@ -128,7 +128,8 @@ class StepOutcome:
 
     def _judge(self, relative: float) -> Judge:
         call, subject = self._end.call, self._subject
-        here, tol, sets = subject.known(call), Tolerance(relative), self._merit.sets
+        here, tol = subject.known(call), Tolerance(relative)
+        sets = self._merit.closure.variables.sets
         if sets is None:
             return Judge(subject, call.x, call.weights, tol, here)
         theta = self._merit.set_multipliers(self._end)
@@ -177,7 +178,7 @@ class StepOutcome:
         if flaw := find_flaw(judge.around):
             return messages.FLAWS[Flaw(flaw)]
         # In a large model, a search of its own would cost half as much again as the whole run.
-        if watched and self._merit.size > DENSE_SIZE and self._end is not self._floor.start:
+        if watched and len(self._end.call.x) > DENSE_SIZE and self._end is not self._floor.start:
             return None
         found, index, _ = find_escape(judge)
         name, sign = self._subject.roles[index]

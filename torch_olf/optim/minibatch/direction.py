@@ -18,6 +18,8 @@ from torch_olf.optim.reductions import added
 
 #: Adam's, in units of the first gradient's norm.
 EPS = 1e-8
+#: From this share of a block, copying a tensor into one costs more than a block of its own.
+_LARGE = 0.25
 
 Tensors = list[Tensor] | tuple[Tensor, ...]
 
@@ -111,9 +113,8 @@ def _advance(block: list[_Piece], rates: tuple[float, ...], group: Group, move: 
     g, P, a, b = move.scratch.vectors(4, x)
     torch.mul(g.read(raw), 1 / move.unit, out=g.flat)
 
-    # As a tensor, since a CPU would otherwise make one of the number for each parameter.
-    torch._foreach_mul_(v, g.flat.new_full((), 1 - rates[1]))
-    torch._foreach_addcmul_(v, g.parts, g.parts, rates[1])
+    torch.mul(g.flat, g.flat, out=P.flat)
+    torch._foreach_lerp_(v, P.parts, rates[1])
     torch.add(P.read(v), EPS**2, out=P.flat).rsqrt_()
     Pg = torch.mul(P.flat, g.flat, out=a.flat)
     sums = [Pg.dot(g.flat), Pg.dot(b.read(m))]
@@ -128,6 +129,7 @@ def _advance(block: list[_Piece], rates: tuple[float, ...], group: Group, move: 
 
     size = move.size * group["lr"]
     if group["weight_decay"]:
+        # As a tensor, since a CPU would otherwise make one of the number for each parameter.
         torch._foreach_mul_(exact, g.flat.new_full((), 1 - size * group["weight_decay"]))
     move.direction.move(exact, g.parts, m, P.parts, size, group)
     if narrow:
@@ -189,7 +191,7 @@ def _blocks(pieces: list[_Piece], entries: int, may_cut: bool) -> Iterator[list[
         size = piece.x.numel()
         if size > entries and may_cut:
             yield from ([rows] for rows in _cut(piece, entries))
-        elif 2 * size > entries:
+        elif size > _LARGE * entries:
             yield [piece]
         else:
             if held + size > entries:

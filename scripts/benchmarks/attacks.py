@@ -24,6 +24,8 @@ from scripts.benchmarks.timing import table
 SEEDS, BUDGETS, ROWS = range(3), (5, 20, 100), 250
 #: PGD's step, as a share of the radius.
 RATES = (0.03, 0.1, 0.25, 0.5, 1.0, 2.0)
+#: The steps of a training, and those that it takes in turn, so that all meet the same load.
+STEPS, TURN = 300, 25
 NORMS = {math.inf: "Linf", 2: "L2", 1: "L1"}
 
 
@@ -89,28 +91,39 @@ def apgd(model: nn.Module, x: Tensor, y: Tensor, p: float, radius: float, steps:
     return attack.perturb(x, y, best_loss=True)
 
 
-def train(victim: str, seed: int, attack=None, lr: float | None = None) -> nn.Module:
-    """Train for 300 steps by Adam under linear decay, or without `lr` by OLFAdam."""
-    (side, build, _), steps = VICTIMS[victim], 300
+def training(victim: str, seed: int, attack=None, lr: float | None = None):
+    """Return a model, and a generator of its steps: Adam's under linear decay, or OLFAdam's."""
+    side, build, _ = VICTIMS[victim]
     X, y, *_ = images(side)
     torch.manual_seed(seed)
     model = build()
+    batches = [torch.randint(len(X), (64,)) for _ in range(STEPS)]
     if lr is None:
-        opt = olf.optim.OLFAdam(model.parameters(), olf.PrescribedTime(steps))
+        opt = olf.optim.OLFAdam(model.parameters(), olf.PrescribedTime(STEPS))
     else:
         opt = torch.optim.Adam(model.parameters(), lr)
-    for t in range(steps):
-        rows = torch.randint(len(X), (64,))
-        x = attack(model, X[rows], y[rows]) if attack else X[rows]
-        loss = F.cross_entropy(model(x), y[rows])
-        opt.zero_grad()
-        if lr is None:
-            loss = opt.observe(loss)
-        else:
-            opt.param_groups[0]["lr"] = lr * (1 - t / steps)
-        loss.backward()
-        opt.step()
-    return model.requires_grad_(False)
+
+    def steps():
+        for t, rows in enumerate(batches):
+            x = attack(model, X[rows], y[rows]) if attack else X[rows]
+            loss = F.cross_entropy(model(x), y[rows])
+            opt.zero_grad()
+            if lr is None:
+                loss = opt.observe(loss)
+            else:
+                opt.param_groups[0]["lr"] = lr * (1 - t / STEPS)
+            loss.backward()
+            yield opt.step()
+
+    return model, steps()
+
+
+def train(*runs) -> list[tuple[nn.Module, float]]:
+    """Take the steps of some trainings in turns. Return each one's model and processor time."""
+    seconds = [0.0] * len(runs)
+    for _, i in itertools.product(range(0, STEPS, TURN), range(len(runs))):
+        seconds[i] += timed(lambda i=i: list(itertools.islice(runs[i][1], TURN)))[1]
+    return [(run[0].requires_grad_(False), own) for run, own in zip(runs, seconds, strict=True)]
 
 
 def timed(run):
@@ -122,9 +135,8 @@ def timed(run):
 def attack_rows():
     for name, (side, _, radii) in VICTIMS.items():
         *_, X, Y = images(side)
-        cases = [
-            (train(name, s, lr=0.01), X[s * ROWS :][:ROWS], Y[s * ROWS :][:ROWS]) for s in SEEDS
-        ]
+        trained = train(*(training(name, seed, lr=0.01) for seed in SEEDS))
+        cases = [(trained[s][0], X[s * ROWS :][:ROWS], Y[s * ROWS :][:ROWS]) for s in SEEDS]
         for (p, radius), steps in itertools.product(radii.items(), BUDGETS):
 
             def mean_loss(attack, case, *rate, given=(p, radius, steps)):
@@ -150,19 +162,23 @@ def training_rows():
         ("pooling CNN, held out", math.inf, 0.1),
     ]:
 
-        def run(seed, lr=None, name=name, ball=(p, radius)):
-            attack = functools.partial(pgd, rate=2.5 / 7) if lr else ours
-            inner = lambda *batch: attack(*batch, *ball, 7)  # noqa: E731
-            model, seconds = timed(lambda: train(name, seed, inner, lr))
-            *_, x, y = images(VICTIMS[name][0])
-            # An example counts as robust only if it survives both attacks.
-            attacked = pgd(model, x, y, *ball, 50, 0.1), apgd(model, x, y, *ball, 50)
-            wrong = torch.stack([model(own).argmax(1) != y for own in attacked]).any(0)
-            return float(wrong.float().mean()), seconds
+        def run(seed, *rates, name=name, ball=(p, radius)):
+            """Return the robust error and the time at each rate. A rate of None is ours."""
+
+            def inner(lr):
+                attack = functools.partial(pgd, rate=2.5 / 7) if lr else ours
+                return lambda *batch: attack(*batch, *ball, 7)
+
+            found, (*_, x, y) = [], images(VICTIMS[name][0])
+            for model, seconds in train(*(training(name, seed, inner(lr), lr) for lr in rates)):
+                # An example counts as robust only if it survives both attacks.
+                attacked = pgd(model, x, y, *ball, 50, 0.1), apgd(model, x, y, *ball, 50)
+                wrong = torch.stack([model(own).argmax(1) != y for own in attacked]).any(0)
+                found += [float(wrong.float().mean()), seconds]
+            return found
 
         lr = min((0.003, 0.01, 0.03), key=lambda lr, run=run: run(0, lr)[0])
-        found = [(*run(seed), *run(seed, lr)) for seed in SEEDS]
-        own, own_time, peer, peer_time = zip(*found, strict=True)
+        own, own_time, peer, peer_time = zip(*(run(seed, None, lr) for seed in SEEDS), strict=True)
         errors = (f"{statistics.median(side):.1%}" for side in (own, peer))
         yield name, f"{NORMS[p]} {radius}", *errors, lr, ratio(own_time, peer_time, digits=2)
 

@@ -97,9 +97,11 @@ def cost():
                 "Capped simplex, maximised": {**maximised, "bounds": (0, 1.5 / size)},
                 "L2 ball, one loss": {"set": olf.Ball(0.5 * size**-0.5)},
             }.items():
-                yield name, f"{size:,}", *(f"{1e3 * t:.2f}" for t in step_times(size, options))
+                own, adam, sorting = (1e3 * t for t in step_times(size, options))
+                times = f"{own:.2f}", f"{adam:.2f}", f"{own / adam:.1f}", f"{sorting:.2f}"
+                yield name, f"{size:,}", *times
 
-    table(["Group", "Entries", "OLFAdam", "Adam", "One projection by sorting"], rows())
+    table(["Group", "Entries", "OLFAdam", "Adam", "Ratio", "One projection by sorting"], rows())
 
 
 if __name__ == "__main__":

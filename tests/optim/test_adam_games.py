@@ -371,3 +371,31 @@ def test_a_damaged_game_of_the_first_release_is_refused(damage, name):
     with pytest.raises(ValueError, match=name):
         opt.load_state_dict(saved)
     assert opt.snapshot is None and not opt.state
+
+
+@pytest.mark.parametrize(("noise", "bound"), [(0.0, 0.01), (0.3, 0.2)])
+def test_a_leader_in_a_set_waits_for_a_follower_that_has_none(noise, bound):
+    game = tasks.without_nash(5, noise, steps=600)
+    opt = led(*game.players["x"], *game.players["y"], game.steps, {"set": olf.Ball(30.0)})
+    play(opt, game.steps, lambda: opt.observe(game.losses("xy")["x"]))
+    assert game.score() < bound
+
+
+def test_a_start_far_outside_a_set_sets_neither_the_plan_nor_the_steps():
+    runs = []
+    for start in ([1.0, 0.0], [1e4, 0.0]):
+        x, y = variables([0.5, 1.0], start)
+        groups = [{"params": [x]}, {"params": [y], "maximize": True, "set": olf.Ball(1.0)}]
+        opt = olf.optim.OLFAdam(groups, olf.PrescribedTime(200, mu=2))
+        seen = play(opt, 200, lambda opt=opt, x=x, y=y: opt.observe(x @ y + (x @ x - y @ y) / 2))
+        assert torch.cat([x, y]).norm() < 0.05
+        runs.append(seen[100].plan)
+    assert runs[1] == pytest.approx(runs[0])
+
+
+def test_a_gradient_that_outgrows_its_first_size_by_any_factor_leaves_the_players_finite():
+    x, y = variables(1.0, 1.0)
+    opt = minimax(x, y, olf.PrescribedTime(20))
+    for scale in (1e-15, 1e15, 1e15):
+        play(opt, 1, lambda scale=scale: opt.observe(scale * x * y))
+    assert 0 < x < 1 < y < 2

@@ -16,22 +16,18 @@ from torch import Tensor
 from torch_olf.optim.groups import Group
 from torch_olf.optim.minibatch import adagrad
 from torch_olf.optim.minibatch.batch import Batch
+from torch_olf.optim.minibatch.game.step_size import FORGETTING, STEADY
 from torch_olf.optim.minibatch.slices import Slices, largest
 from torch_olf.optim.reductions import gathered
 from torch_olf.optim.schema import OPTIONAL, shaped
 
 #: The anchor averages over the last 1/ANCHOR of the run so far, and over at least ten steps.
 ANCHOR, FASTEST_FOLLOW = 4.0, 0.1
-#: A leader's share of its step, so that its follower answers before it has moved on. A follower
-#: with no set answers more slowly, since its step does not grow to suit a smooth gradient.
-LEADER, CAUTIOUS_LEADER = 0.5, 0.2
-#: A leader with no set keeps the length of its step. So must its follower in a ball, whose
-#: variation then spans about 50 steps. On a simplex the step is long enough as it is.
-FORGETTING = 0.02
 
 #: What the state of one parameter holds.
 PARAMETER_STATE = {
     **adagrad.STATE,
+    "work": Annotated[Tensor, shaped(signed=False), OPTIONAL],
     **dict.fromkeys(["anchor", "rounding"], Annotated[Tensor, shaped("parameter"), OPTIONAL]),
 }
 
@@ -45,36 +41,34 @@ class _Role(NamedTuple):
     rotates: bool
     #: Whether it is pulled to its anchor.
     anchored: bool
-    #: Whether it follows a leader that has no set.
-    chases: bool = False
+    #: Whether any group follows.
+    has_follower: bool
 
 
 def measure(owned: Sequence[tuple[Group, list[Tensor]]], state: Mapping[Tensor, Any]) -> Tensor:
-    """Return these groups' parts of |S|² and of |ΔS|² since the last step. Nothing changes."""
+    """Return these groups' parts of |S|² and of |ΔS|², and their last step's work.
+
+    The work is a full step times the 1-norm of Δg, if any group follows. Nothing changes.
+    """
     found = [_squares(group, p, state.get(p)) for group, own in owned for p in own]
     return gathered(found).sum(0)
 
 
-def move(batch: Batch, pace: float, estimate: bool) -> dict[int, float]:
-    """Take the share ``pace`` of a full step. Return the steps in Adam's units, by group index.
+def move(batch: Batch, paces: Sequence[float], estimate: bool) -> dict[int, float]:
+    """Take each group's share of a full step. Return the steps in Adam's units, by group index.
 
     Only constraints use those, so without any the device is not read for them.
     """
     if not batch.on_sets:
         return {}
     groups, lengths = batch.groups, {}
+    pace = dict(zip(map(id, groups), paces, strict=True))
     rotates = len({(group["player"], group["maximize"]) for group in groups}) > 1
-    followers = [group for group in groups if group["follows"]] if rotates and estimate else []
-    leader = CAUTIOUS_LEADER if any(group["set"] is None for group in followers) else LEADER
+    led = rotates and any(group["follows"] for group in groups)
     # The pull slows a player. One anchor damps a cycle, and a group with no set has its own.
     all_in_sets = all(group["set"] is not None for group in groups)
     for group, parameters in batch.on_sets:
-        if not followers:
-            role = _Role(pace, rotates, anchored=rotates and all_in_sets)
-        elif group["follows"]:
-            role = _Role(pace, rotates, anchored=False, chases=not all_in_sets)
-        else:
-            role = _Role(leader * pace, rotates, anchored=False)
+        role = _Role(pace[id(group)], rotates, rotates and all_in_sets and not led, led)
         _start(batch, group, parameters)
         found = [_move(batch, group, p, role, estimate) for p in parameters]
         lengths[id(group)] = gathered(found).mean()
@@ -82,6 +76,20 @@ def move(batch: Batch, pace: float, estimate: bool) -> dict[int, float]:
         return {}
     taken = dict(zip(lengths, gathered(list(lengths.values())).tolist(), strict=True))
     return {i: taken[id(group)] for i, group in enumerate(groups) if id(group) in taken}
+
+
+def enter(batch: Batch) -> bool:
+    """If a parameter starts far outside its set, only project the new ones, and return True.
+
+    Every player's gradient there says nothing of the game, and would stay in V₀ and in its steps.
+    """
+    owned = [(group, p) for group, parameters in batch.on_sets for p in parameters]
+    new = [(Slices(group, p), p) for group, p in owned if not batch.state.get(p)]
+    if not (new and gathered([own.is_far(own.wide(p)).any() for own, p in new]).any()):
+        return False
+    for own, p in new:
+        p.copy_(own.project(own.wide(p)))
+    return True
 
 
 def rms(state: dict[str, Any]) -> Tensor:
@@ -112,7 +120,10 @@ def _squares(group: Group, p: Tensor, state: Any) -> Tensor:
         across = (own.dot(along, normal).square() / own.dot(normal, normal)).nan_to_num_(0.0, 0.0)
         change = (own.dot(along, along) - across).nan_to_num_(0.0, 0.0).clamp_min_(0)
     # A gradient that is not finite makes the unit so, whatever the projection made of it.
-    return torch.stack([own.dot(S, S).sum(), change.sum()]).double() * unit.double().square()
+    squares = torch.stack([own.dot(S, S).sum(), change.sum()]).double() * unit.double().square()
+    if not state or "work" not in state:
+        return torch.nn.functional.pad(squares, (0, 1))
+    return torch.cat([squares, (state["work"].double() * state["peak"])[None]])
 
 
 def _start(batch: Batch, group: Group, parameters: list[Tensor]) -> None:
@@ -126,10 +137,8 @@ def _start(batch: Batch, group: Group, parameters: list[Tensor]) -> None:
     for p in new:
         own = Slices(group, p)
         x, g = _point(own, group, p, None)
-        # A gradient from far outside says nothing of the set, and would stay in the variation.
         origin = own.project(x)
-        g = own.felt(origin, g) * ~own.is_far(x)
-        batch.state[p] = adagrad.start(own, origin, g, first, batch.clock)
+        batch.state[p] = adagrad.start(own, origin, own.felt(origin, g), first, batch.clock)
 
 
 def _move(batch: Batch, group: Group, p: Tensor, role: _Role, estimate: bool) -> Tensor:
@@ -142,7 +151,8 @@ def _move(batch: Batch, group: Group, p: Tensor, role: _Role, estimate: bool) ->
     g, before = adagrad.learn(state, g)
     steps, rate = state["steps"], role.pace * group["lr"]
     if estimate:
-        if role.chases and not own.is_simplex:
+        if role.has_follower and role.pace and not (group["follows"] or own.is_simplex):
+            # The follower's first approach would stay in a leader's sum, and keep its steps short.
             state["variation"].mul_(1 - FORGETTING)
         D = adagrad.distance(own, state, x)
         w = adagrad.preconditioner(own, state, before, batch.clock, rotates=role.rotates).mul_(D)
@@ -151,6 +161,10 @@ def _move(batch: Batch, group: Group, p: Tensor, role: _Role, estimate: bool) ->
         # The group's "lr" is in Adam's units, so this is the gradient's own root mean square.
         w = adagrad.inverse_root(own, state["variation"].addcmul_(g, g) / steps)
         length = x.new_full((), rate)
+    if role.has_follower:
+        # The step in Adam's units is w·√v, with v as in the groups that have no set.
+        v = (state["variation"] * (max(1 / steps, FORGETTING) / 2)).addcmul_(g, g, value=STEADY)
+        state["work"] = own.dot(w * v.sqrt_(), (g - before).abs_()).sum() * group["lr"]
     y = torch.addcmul(x, w, before.lerp_(g, 2.0) if role.rotates else g, value=-rate)
     if group["weight_decay"]:
         y.addcmul_(x, length, value=-group["weight_decay"])

@@ -8,16 +8,15 @@ import torch
 from torch import Tensor
 
 from torch_olf.optim.groups import Group, limits
-from torch_olf.optim.minibatch.game.step_size import FORGETTING, STEADY, Motion, Move
+from torch_olf.optim.minibatch.game.step_size import FORGETTING, HUGE, STEADY, Motion, Move
 
 #: A gradient's share of m, the average of the earlier ones.
 RECENT = 0.15
-#: No entry moves by more than this many full steps.
+#: Under momentum no entry moves by more than this many full steps. m goes on learning while the
+#: run waits, and v does not, so nothing else bounds their ratio.
 LONGEST = 6.0
 #: Keeps 0/0 away. Gradients are in units of their first size, so it does not depend on their scale.
 TINY = 1e-15
-#: Keeps v finite in single precision, however far a gradient outgrows its first size.
-HUGE = 1e36
 
 
 class GroupDirection:
@@ -78,11 +77,13 @@ class GroupDirection:
         """Update v, and return the gradient, looking ahead or back, over √v."""
         direction = torch._foreach_div(self.g, move.unit)
         torch._foreach_div_(self.change, move.unit)
+        for vector in (direction, self.change) if move.is_huge else ():
+            torch._foreach_clamp_max_(vector, HUGE)
+            torch._foreach_clamp_min_(vector, -HUGE)
         power = torch._foreach_mul(direction, direction)
         if estimate:
             torch._foreach_mul_(power, STEADY)
             torch._foreach_addcmul_(power, self.change, self.change, 0.5)
-        torch._foreach_clamp_max_(power, HUGE)
         for own in self.own:
             own["mass"] += move.weight * (1 - FORGETTING * own["mass"])
         weights = [move.weight / own["mass"] for own in self.own]
@@ -94,8 +95,9 @@ class GroupDirection:
             average = torch._foreach_div(self._kept("average"), move.unit)
             torch._foreach_lerp_(direction, average, move.momentum)
         torch._foreach_div_(direction, divisor)
-        torch._foreach_clamp_max_(direction, LONGEST)
-        torch._foreach_clamp_min_(direction, -LONGEST)
+        if move.momentum:
+            torch._foreach_clamp_max_(direction, LONGEST)
+            torch._foreach_clamp_min_(direction, -LONGEST)
         return direction
 
     def _kept(self, name: str) -> list[Tensor]:

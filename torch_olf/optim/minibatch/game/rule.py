@@ -1,13 +1,14 @@
 """OLFAdam's rule for games: whose turn it is, and one step of those players.
 
-With g a player's gradient, Δg its change since the player's last turn, m an average of its
-gradients and z̄ an average of its parameters z, which is called the anchor:
+With g a player's gradient, Δg its change since the player's last turn, and z̄ an average of
+its parameters z, which is called the anchor:
 
-    z ← z − step·d/√v − pull·(z − z̄),    d = g + optimism·Δg,  or  d = g + momentum·(m − g)
+    z ← z − step·d/√v − pull·(z − z̄),    d = g + optimism·Δg
 
 Optimism and the pull damp the rotation that makes descent-ascent cycle: the first where it is fast,
-and the second where it is slow. A player whose gradients alternate gets momentum instead. The law
-paces all of it: the run waits while V = ½|S|² is ahead of the plan, and ends at the deadline.
+and the second where it is slow. A player that takes several turns in a row also gets momentum,
+while its gradients alternate. The law paces all of it: the run waits while V = ½|S|² is ahead of
+the plan, and ends at the deadline.
 """
 
 import math
@@ -55,6 +56,8 @@ class Play:
     ceiling: Positive = step_size.LOW_CEILING
     #: Each named loss, as it was last observed.
     losses: dict[str, float] = field(default_factory=dict)
+    #: The average work of a full step in each player's sets, if any player follows.
+    work: dict[str, Size] = field(default_factory=dict)
     barriers: Barriers = field(default_factory=Barriers)
 
     def step(self, batch: Batch, constraints: Controller) -> Advance | None:
@@ -74,18 +77,25 @@ class Play:
             _keep(batch, losses.keys() - idle)
             squares = {player(group): squares[player(group)] for group, _ in batch.moving}
             motions = {name: motions[name] for name in motions if name in squares}
-        V = self._learn(squares, residual, clock)
-        # While a constraint is behind, the plan does not hold the step back.
-        throttle = 1.0 if constraints.behind() else step_size.throttle(V, clock)
-        pace = step_size.pace(clock, throttle)
-        steps = self._move(batch, motions, directions, pace)
-        taken = [steps.get(player(group), 0.0) * group["lr"] for group in batch.groups]
-        for index, step in projected.move(batch, throttle * pace.landing, self.estimate).items():
-            taken[index] = step
         for name, loss in losses.items():
             if name is not None and not (name in idle and name in self.losses):
                 self.losses[name] = loss
         objective = losses.get(None, dict(self.losses)) if losses else math.nan
+        if projected.enter(batch):
+            clock.start(clock.V0 or 0.0)
+            norm = math.sqrt(sum(own[0] for own in squares.values()))
+            return Advance(objective, norm, [0.0] * len(batch.groups))
+        V = self._learn(squares, residual, clock)
+        # While a constraint is behind, the plan does not hold the step back.
+        throttle = 1.0 if constraints.behind() else step_size.throttle(V, clock)
+        pace = step_size.pace(clock, throttle)
+        moves = self._moves(motions, directions, pace)
+        shares = self._shares(batch, moves, squares, pace)
+        steps = self._move(batch, {name: moves[name] for name in motions}, directions, shares)
+        taken = [steps.get(player(group), 0.0) * group["lr"] for group in batch.groups]
+        paces = [throttle * pace.landing * shares.get(player(own), 1.0) for own in batch.groups]
+        for index, step in projected.move(batch, paces, self.estimate).items():
+            taken[index] = step
         return Advance(objective, lyapunov.norm(self.stationarity.values()), taken)
 
     def judge(self, step: Advance, constraints: Controller, clock: Clock) -> tuple[float, bool]:
@@ -110,53 +120,69 @@ class Play:
             clock.start(clock.V0 + 0.5 * joining if clock.V0 else V)
         return V
 
-    def _move(
+    def _moves(
         self,
-        batch: Batch,
         motions: Mapping[str, Motion],
         directions: Mapping[str, Sequence[GroupDirection]],
         pace: Pace,
-    ) -> dict[str, float]:
-        """Move the groups with no "set", and return their players' steps."""
+    ) -> dict[str, Move]:
+        """Take in the motions, and return the move that each player would make by itself."""
         players = self.players
-        company = step_size.company(players.values(), self.ceiling)
-        self.ceiling = company.ceiling
+        self.ceiling = step_size.next_ceiling(players.values(), self.ceiling)
+        has_rivals = sum(own.width is None for own in players.values()) > 1
+        ceiling = self.ceiling if has_rivals else step_size.CEILING
+        travel = max((own.distance / own.size for own in players.values()), default=0.0)
         for name, motion in motions.items():
             if name not in players:
                 owned = [(own.group, own.parameters) for own in directions[name]]
                 players[name] = PlayerState.new(owned, pace.steps)
-            players[name].learn(motion, company, pace)
-        correlation = step_size.mean_correlation(players.values())
-        moves = {name: own.move(correlation, pace, self.estimate) for name, own in players.items()}
-        if any(group["follows"] for group in batch.groups):
-            moves = self._led(moves, batch.groups, pace)
-        for name in motions:
-            step, last = moves[name].step, players[name].step
-            if name in batch.growth and step:
-                step = min(step, batch.growth[name] * (last or step))
-                moves[name] = moves[name]._replace(step=step)
-            players[name].step = step or last
-            for own in directions[name]:
-                own.move(moves[name], self.estimate)
-        return {name: moves[name].step for name in motions}
-
-    def _led(self, moves: dict[str, Move], groups: Sequence[Group], pace: Pace) -> dict[str, Move]:
-        """Return the moves with the leaders slowed, and no pull: it would hold a follower back."""
-        rates: dict[str, float] = defaultdict(float)
-        for group in groups:
-            rates[player(group)] = max(rates[player(group)], group["lr"])
-        strides = {
-            name: self.players[name].stride(move.step * rates[name], pace)
-            for name, move in moves.items()
-        }
-        following = {player(group) for group in groups if group["follows"]}
-        followers = [stride for name, stride in strides.items() if name in following]
-        for name, move in moves.items():
-            share = 1.0
-            if name not in following:
-                share = pace.separation * leader.share(strides[name], followers)
-            moves[name] = move._replace(step=share * move.step, pull=0.0)
+            players[name].learn(motion, travel, ceiling, pace)
+        moves = {}
+        for name, own in players.items():
+            others = [part.turns for other, part in self.stationarity.items() if other != name]
+            moves[name] = own.move(max(others, default=0), pace, self.estimate)
         return moves
+
+    def _shares(
+        self, batch: Batch, moves: Mapping[str, Move], sums: Mapping[str, list[float]], pace: Pace
+    ) -> dict[str, float]:
+        """Return the share of its step that each leader takes, if any player follows."""
+        if not any(group["follows"] for group in batch.groups):
+            return {}
+        for name, (*_, latest) in sums.items():
+            before = self.work.get(name) or latest
+            new = step_size.AVERAGING  # As for the other groups, it is a root mean square.
+            self.work[name] = math.hypot(math.sqrt(1 - new) * before, math.sqrt(new) * latest)
+        work = {name: own * pace.throttle * pace.landing for name, own in self.work.items()}
+        for name, move in moves.items():
+            rate = max((own["lr"] for own in batch.groups if player(own) == name), default=0.0)
+            free = move.step * rate * math.sqrt(self.players[name].change)
+            work[name] = work.get(name, 0.0) + free
+        work = {name: own * self.stationarity[name].turns for name, own in work.items()}
+        found = leader.shares(batch.groups, work, self.players, self.stationarity)
+        return {name: pace.separation * share for name, share in found.items()}
+
+    def _move(
+        self,
+        batch: Batch,
+        moves: Mapping[str, Move],
+        directions: Mapping[str, Sequence[GroupDirection]],
+        shares: Mapping[str, float],
+    ) -> dict[str, float]:
+        """Move the groups with no "set", and return their players' steps."""
+        steps = {}
+        for name, move in moves.items():
+            state, step = self.players[name], move.step * shares.get(name, 1.0)
+            if step:
+                full = step / move.weight
+                state.step = min(full, batch.growth.get(name, math.inf) * (state.step or full))
+                step *= state.step / full
+            steps[name] = step
+            # The pull would hold a follower back.
+            taken = move._replace(step=step, pull=0.0 if shares else move.pull)
+            for own in directions[name]:
+                own.move(taken, self.estimate)
+        return steps
 
 
 def _keep(batch: Batch, names: Collection[str | None]) -> None:
@@ -177,7 +203,9 @@ def _idle(
 def _measure(
     batch: Batch, directions: Mapping[str, Sequence[GroupDirection]], constraints: Controller
 ) -> tuple[dict[str, Motion], dict[str, list[float]], dict[str | None, float], float]:
-    """Return by player its motion, |g|² and |Δg|², then the losses and the constraints' residual.
+    """Return by player its motion and its sums, then the losses and the constraints' residual.
+
+    The sums are |g|², |Δg|², and the work of a full step in its sets.
 
     It takes one transfer to the host. The residual is NaN unless all that was observed is finite.
     """
@@ -198,7 +226,7 @@ def _measure(
         name: Motion._make(map(sum, zip(*(own.motion(numbers) for own in owned), strict=True)))
         for name, owned in directions.items()
     }
-    squares = {name: [motion.gradient, motion.change] for name, motion in motions.items()}
+    squares = {name: [motion.gradient, motion.change, 0.0] for name, motion in motions.items()}
     for name in on_sets:
-        squares[name] = [free + next(numbers) for free in squares.get(name, [0.0, 0.0])]
+        squares[name] = [free + next(numbers) for free in squares.get(name, [0.0, 0.0, 0.0])]
     return motions, squares, {name: next(numbers) for name in seen.losses}, next(numbers)

@@ -20,14 +20,13 @@ from torch import Tensor
 
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, limits
-from torch_olf.optim.minibatch.game.leader import Stride
 from torch_olf.optim.reductions import gathered
 from torch_olf.optim.schema import Count, Positive, Size
 
 #: The first radius, as a share of the size of the player's parameters.
 FIRST_RADIUS = 0.2
-#: The radius is also as many sizes as any player has travelled, up to this. A GAN loses modes when
-#: its generator gets up to speed before its critic.
+#: The radius is also as many sizes as any player has travelled, up to this. A player that waits
+#: for the plan or for its follower would otherwise keep its first short steps.
 SHARED_TRAVEL = 2.0
 #: The size assumed for parameters that start at zero and have no bounds.
 UNKNOWN_SIZE = 0.1
@@ -45,8 +44,6 @@ SAFE_GAIN = 0.7
 #: The gain settles where steps overshoot by this much. With more, a GAN's units die, and with less
 #: a classifier trains too slowly.
 OVERSHOOT = 0.05
-#: The e-folds per turn by which the gain may fall, or rise on old ground: the averages' own rate.
-GRADUAL = 0.1
 #: Above this correlation the gradient is as good as constant. The gain's limit then rises by
 #: exp(HASTE/T), so that a run of five steps can go a hundred times as far as the size.
 CONSTANT, HASTE = 0.95, 15.0
@@ -56,13 +53,14 @@ AVERAGING = 0.1
 #: is noisy or turns, as in Rakhlin and Sridharan's optimistic descent. With a fixed "lr" it
 #: averages g², as in Adam.
 STEADY = 0.25
-#: v remembers about 25 turns. With many more, a burst of gradient kills units of a critic.
-FORGETTING = 0.04
-#: The optimism under pure noise. It rises to 1 with the correlation of successive gradients.
-LEAST_OPTIMISM = 0.15
-#: The momentum's rise as the correlation falls below zero: half a player's own, and half the mean
-#: of all. A critic's gradients often alternate, and its momentum would feed the generator's cycle.
-MOMENTUM = 4.0
+#: v remembers about 50 turns. With many more, a burst of gradient kills units of a critic. With
+#: fewer, v falls as a player arrives, and the growing steps throw it off again.
+FORGETTING = 0.02
+#: The optimism under pure noise. It rises to 1 with the correlation of successive gradients. With
+#: less a GAN loses modes, and with more a critic under a gradient penalty overshoots.
+LEAST_OPTIMISM = 0.3
+#: A gradient is cut at this many times its first size, so that v stays finite in single precision.
+HUGE = 1e18
 
 #: The run stands still when V is below the plan by this share.
 LEAD = 0.1
@@ -75,9 +73,6 @@ AFTERWARDS = 0.01
 #: With no deadline, a run is planned until |S| should have fallen a hundredfold, and for at least
 #: this many steps. From then on the step falls as 1/t.
 FEWEST_STEPS = 200
-#: v then forgets at this share of its rate. As v falls the steps grow, and with no landing they
-#: would throw a player off its answer again and again.
-OPEN_ENDED_WEIGHT = 0.5
 
 #: The anchor averages over 1/ANCHOR of the run.
 ANCHOR = 14.0
@@ -114,27 +109,17 @@ class Pace(NamedTuple):
     settle: float
     #: A leader's further fall, so that its follower is ever faster as the deadline nears.
     separation: float
-    #: A gradient's weight in v.
-    weight: float
-
-
-class Company(NamedTuple):
-    """What the players take from each other."""
-
-    #: The largest of their distances over their sizes.
-    travel: float
-    #: The ceiling of unbounded rivals, and whether there are two or more.
-    ceiling: float
-    has_rivals: bool
 
 
 class Move(NamedTuple):
     """One player's turn."""
 
     step: float
-    #: This gradient's weight in v. At zero, the player only waits.
+    #: The throttle, which is this gradient's weight in v. At zero, the player only waits.
     weight: float
     unit: float
+    #: Whether g or Δg may have an entry beyond ``HUGE`` units.
+    is_huge: bool
     optimism: float
     momentum: float
     #: The share of the way that the anchor moves to the parameters, and they to it.
@@ -157,7 +142,7 @@ class PlayerState:
     #: Its largest distance from the start.
     distance: Size = 0.0
     gain: Positive = 1.0
-    #: Its latest step that was not zero.
+    #: Its latest step that was not zero, before the throttle.
     step: Size = 0.0
     #: Its first gradient that was not zero, and the squared norm of the latest.
     unit: Size = 0.0
@@ -185,13 +170,13 @@ class PlayerState:
         """Return the turns that it would have in the whole run, at its share of the steps."""
         return max(pace.horizon * self.turns / (pace.steps - self.joined + 1), 1.0)
 
-    def learn(self, motion: Motion, company: Company, pace: Pace) -> None:
-        """Take in the sums of a turn."""
+    def learn(self, motion: Motion, travel: float, ceiling: float, pace: Pace) -> None:
+        """Take in a turn. The players' furthest ``travel`` and the ``ceiling`` are in sizes."""
         self.turns += 1
         self.unit = self.unit or math.sqrt(motion.gradient / motion.entries)
         distance = math.sqrt(motion.distance / motion.entries)
         advances, self.distance = distance > self.distance, max(distance, self.distance)
-        self.radius = max(self.radius, distance, min(company.travel, SHARED_TRAVEL) * self.size)
+        self.radius = max(self.radius, distance, min(travel, SHARED_TRAVEL) * self.size)
         if self.turns > 1:
             weight = pace.throttle * max(AVERAGING, 1 / (self.turns - 1))
             correlation = _cosine(motion.gradient, self.gradient, motion.change)
@@ -204,10 +189,10 @@ class PlayerState:
         power = STEADY * motion.gradient + motion.change / 2
         self.power += max(FORGETTING, 1 / self.turns) * (power - self.power)
         self.lag = min(motion.average / self.power, 1.0) if self.power else 0.0
-        self._adapt(advances, company.ceiling if company.has_rivals else CEILING, pace)
+        self._adapt(advances, ceiling, pace)
 
-    def move(self, correlation: float, pace: Pace, estimate: bool) -> Move:
-        """Return this turn's numbers, at the players' mean ``correlation``."""
+    def move(self, others: int, pace: Pace, estimate: bool) -> Move:
+        """Return this turn's numbers. The busiest other player has had ``others`` turns."""
         horizon, throttle = self.horizon(pace), pace.throttle
         step = self.gain * self.radius / math.sqrt(horizon) if estimate else 1.0
         follow = min(ANCHOR / max(horizon, self.turns), 1.0)
@@ -216,18 +201,16 @@ class PlayerState:
         pull = PULL * max(self.correlation, 0.0) * follow + settle
         return Move(
             step=step * throttle * pace.landing,
-            weight=throttle * pace.weight,
+            weight=throttle,
             unit=self.unit or 1.0,
+            is_huge=math.sqrt(self.power / FORGETTING / STEADY) > HUGE * self.unit,
             optimism=max(LEAST_OPTIMISM + (1 - LEAST_OPTIMISM) * self.correlation, 0.0),
-            momentum=min(max(-MOMENTUM * (correlation + self.correlation) / 2, 0.0), 1.0),
+            # Only for the turns that no other player answers: against one, it feeds the cycle.
+            momentum=max(-self.correlation, 0.0) * max(1 - others / (self.turns or 1), 0.0),
             # While the run is ahead of its plan, where it has been is worse than where it is.
             follow=max(follow, 1 - throttle),
             pull=throttle * min(pull, HARDEST_PULL),
         )
-
-    def stride(self, step: float, pace: Pace) -> Stride:
-        """Return how fast the player changes the game, with steps of this length."""
-        return Stride(step * math.sqrt(self.change) * self.horizon(pace) / pace.horizon, self.lag)
 
     def _adapt(self, advances: bool, ceiling: float, pace: Pace) -> None:
         """Raise the gain while the gradient keeps its way, and lower it while steps overshoot."""
@@ -235,8 +218,7 @@ class PlayerState:
         rate = abs(self.correlation) * self.trend + OVERSHOOT
         if not advances:
             # A player that has arrived would raise its gain until it was thrown off again.
-            rate = min(rate, GRADUAL if self.trend > CONSTANT else 0.0)
-        rate = max(rate, -GRADUAL)
+            rate = min(rate, AVERAGING if self.trend > CONSTANT else 0.0)
         root = math.sqrt(self.horizon(pace))
         usual = ceiling * self.size * min(root / math.sqrt(USUAL_STEPS), 1.0)
         largest = min(max(usual / self.radius, SAFE_GAIN), LARGEST_GAIN)
@@ -254,17 +236,11 @@ def player(group: Group) -> str:
     return f"{group['player']}/{role}"
 
 
-def company(players: Collection[PlayerState], ceiling: float) -> Company:
-    """Return how the players stand together, a step after their ceiling was ``ceiling``."""
-    correlation = mean_correlation(players)
-    travel = max((own.distance / own.size for own in players), default=0.0)
-    ceiling = min(max(ceiling * math.exp(CEILING_RATE * correlation), LOW_CEILING), CEILING)
-    return Company(travel, ceiling, sum(own.width is None for own in players) > 1)
-
-
-def mean_correlation(players: Collection[PlayerState]) -> float:
-    """Return what is positive while the players cycle, and negative while they overshoot."""
-    return sum(own.correlation for own in players) / max(len(players), 1)
+def next_ceiling(players: Collection[PlayerState], ceiling: float) -> float:
+    """Return the ceiling of unbounded rivals, a step after it was ``ceiling``."""
+    # The mean is positive while the players cycle, and negative while they overshoot.
+    correlation = sum(own.correlation for own in players) / max(len(players), 1)
+    return min(max(ceiling * math.exp(CEILING_RATE * correlation), LOW_CEILING), CEILING)
 
 
 def throttle(V: float, clock: Clock) -> float:
@@ -289,8 +265,8 @@ def pace(clock: Clock, throttle: float) -> Pace:
         settle = SETTLE / left * (1 - left / horizon) ** 8
     else:
         landing, settle = AFTERWARDS, HARDEST_PULL
-    separation, weight = (landing, 1.0) if clock.deadline < math.inf else (1.0, OPEN_ENDED_WEIGHT)
-    return Pace(clock.steps, max(horizon, 1.0), throttle, landing, settle, separation, weight)
+    separation = landing if clock.deadline < math.inf else 1.0
+    return Pace(clock.steps, max(horizon, 1.0), throttle, landing, settle, separation)
 
 
 def _cosine(a: float, b: float, difference: float) -> float:

@@ -19,9 +19,9 @@ MARGIN = 0.4
 CAUTION = 4.0
 #: Noise begins to hide R when the follower's correlation and trend are both below this.
 NOISY = 0.5
-#: A follower that does not trail leaves the leader this share of its step, or more. Its Δg says
-#: nothing of R once it rests on its bounds, or where the players hardly interact.
-LEAST_SHARE = 0.1
+#: A follower that does not trail leaves the leader this share of its step, before the caution.
+#: Its Δg says nothing of R once it rests on its bounds, or where the players hardly interact.
+LEAST_SHARE = 0.4
 
 
 def shares(
@@ -41,8 +41,9 @@ def shares(
         return dict.fromkeys(leaders, 1.0)
     found = [_trailing(players.get(name), residuals[name]) for name in followers]
     lag, doubt = map(max, zip(*found, strict=True))
-    allowed = MARGIN * math.fsum(work[name] for name in followers) / (1 + (CAUTION - 1) * doubt)
-    least = LEAST_SHARE * (1 - lag)
+    caution = 1 + (CAUTION - 1) * doubt
+    allowed = MARGIN * math.fsum(work[name] for name in followers) / caution
+    least = LEAST_SHARE * (1 - lag) / caution
     return {
         name: min(max(allowed / work[name], least), 1.0) if work[name] else 1.0 for name in leaders
     }

@@ -21,7 +21,7 @@ CAUTION = 4.0
 NOISY = 0.5
 #: A follower that does not trail leaves the leader this share of its step, before the caution.
 #: Its Δg says nothing of R once it rests on its bounds, or where the players hardly interact.
-LEAST_SHARE = 0.4
+LEAST_SHARE = 0.3
 
 
 def shares(

@@ -8,6 +8,7 @@ python -m scripts.benchmarks.constraints cost                 time per step
 import argparse
 import itertools
 import math
+import random
 import statistics
 import time
 import warnings
@@ -129,6 +130,9 @@ def plans(_):
     for make, law in [
         (tasks.gated_pixels, olf.PrescribedTime(600, mu=3)),
         (tasks.gated_pixels, olf.PrescribedTime(900, mu=2)),
+        (tasks.masked_weights, olf.PrescribedTime(600, mu=3)),
+        (tasks.layer_budgets, olf.PrescribedTime(600, mu=3)),
+        (tasks.stay_close, olf.PrescribedTime(600, mu=3)),
         (tasks.autoencoder, olf.PrescribedTime(600, mu=3)),
         (tasks.weight_budget, olf.PrescribedTime(600, mu=3)),
         (tasks.weight_budget, olf.Exponential(0.01)),
@@ -136,6 +140,42 @@ def plans(_):
         runs = [follow(make, law, seed) for seed in SEEDS]
         row = " | ".join(f"{statistics.median(column):.3f}" for column in zip(*runs, strict=True))
         print(f"| {make.__name__} | `{law}` | {row} |", flush=True)
+    runs = [follow(*quadratic(seed), seed)[:2] for seed in range(1000, 1040)]
+    behind, off = (
+        sum(gap <= 0.1 for gap in gaps) for gaps in (next(zip(*runs, strict=True)), map(max, runs))
+    )
+    print(f"\nOf {len(runs)} quadratics, {behind} are never 0.1 behind, and {off} never 0.1 off.")
+
+
+def quadratic(seed):
+    """Return a maker of a small convex problem, noisy or not, and a law for its constraint."""
+    pick = random.Random(seed).choice
+    n, steps, kind = pick([2, 5, 20, 100]), pick([400, 600]), pick(["ineq", "eq"])
+    size, decades, noise, near = (
+        pick([0.3, 1, 3]),
+        pick([0, 1, 2]),
+        pick([0, 0, 0.3]),
+        pick([0, 0.5, 1]),
+    )
+    is_ball = near and pick([False, True])
+
+    def make():
+        target, normal, weights = (
+            size * torch.randn(n),
+            torch.randn(n),
+            torch.logspace(0, decades, n),
+        )
+        x = (near * target).requires_grad_()
+        first = x.detach().clone()
+        level = min(normal @ target, normal @ first) - 2 * normal.norm()
+
+        def batch():
+            loss = weights @ (x - target - noise * torch.randn(n)).square()
+            return loss, x @ x - 0.2 * first @ first if is_ball else normal @ x - level
+
+        return tasks.Task([x], batch, batch, (), kind, steps)
+
+    return make, olf.PrescribedTime(steps * pick([0.6, 0.8]), mu=pick([2, 3]))
 
 
 def follow(make, law, seed):
@@ -143,7 +183,8 @@ def follow(make, law, seed):
     torch.manual_seed(seed)
     task = make()
     step = ours(task, law)
-    violations = [max(step().item(), 0.0) for _ in range(task.steps)]
+    values = (step().detach() for _ in range(task.steps))
+    violations = [float((c if task.kind == "eq" else c.clamp_min(0)).norm()) for c in values]
     gaps = [v / violations[0] - math.sqrt(law.value(1.0, t)) for t, v in enumerate(violations)]
     with torch.no_grad():
         figure, violation = map(float, task.score())
@@ -157,7 +198,7 @@ def class_losses_300k():
 
 def cost(names):
     print("| Task | OLFAdam, ms per step | Cooper | Ratio |\n|---|---|---|---|")
-    for make in (*tasks.TUNED_ON, tasks.monotone, class_losses_300k):
+    for make in (*tasks.TUNED_ON, class_losses_300k):
         if names and make.__name__ not in names:
             continue
         task, seconds = make(), [0.0, 0.0]

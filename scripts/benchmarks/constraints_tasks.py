@@ -78,6 +78,26 @@ def gated_pixels():
     return Task([*model.parameters(), odds], batch, score, ((0.03, 0.1), (0.01, 0.1)), slack=0.01)
 
 
+def masked_weights():
+    """The test error with a soft mask on each first weight, of which a tenth stay open."""
+    model, scores = network(196, 32, 10), nn.Parameter(torch.full((32, 196), 3.0))
+
+    def classify(X):
+        return model[1:](F.linear(X, model[0].weight * scores.sigmoid(), model[0].bias))
+
+    def excess():
+        return scores.sigmoid().mean() - 0.1
+
+    def batch():
+        X, y = draw()
+        return F.cross_entropy(classify(X), y), excess()
+
+    def score():
+        return held_out_error(classify), excess()
+
+    return Task([*model.parameters(), scores], batch, score, ((0.03, 0.1), (0.01, 0.1)), slack=0.01)
+
+
 def autoencoder():
     """A VAE's KL under a squared error of at most 5 per image, as in Rezende and Viola's GECO."""
     encoder, decoder = network(196, 64, 16), network(8, 64, 196)
@@ -244,5 +264,60 @@ def weight_budget():
     return Task([*model.parameters()], lambda: (loss(*draw()), excess()), score, grid)
 
 
-TUNED_ON = (gated_pixels, autoencoder, parity, poisson, spectral_norms, class_losses)
-HELD_OUT = (monotone, orthogonal, weight_budget)
+def layer_budgets():
+    """The test error with gates on two hidden layers, which keep a half and a quarter open."""
+    model, odds = network(196, 64, 64, 10), nn.Parameter(torch.ones(2, 64))
+
+    def classify(X, noise=0.0):
+        gates = (torch.sigmoid(1.5 * (odds + noise)) * 1.2 - 0.1).clamp(0, 1)
+        return model[4](model[2:4](model[:2](X) * gates[0]) * gates[1])
+
+    def excess():
+        return torch.sigmoid(odds + 1.6).mean(1) - torch.tensor([0.5, 0.25])
+
+    def batch():
+        X, y = draw()
+        return F.cross_entropy(classify(X, torch.rand(2, 64).logit(1e-6)), y), excess()
+
+    def score():
+        return held_out_error(classify), excess().max()
+
+    grid = (0.01, 0.03, 0.1), (0.003, 0.03)
+    return Task([*model.parameters(), odds], batch, score, grid, slack=0.01)
+
+
+def stay_close():
+    """How far a classifier of small digits moves from its start, to learn all to a loss of 0.5."""
+    model = network(196, 48, 10)
+    warm_up = torch.optim.Adam(model.parameters(), 0.01)
+    for _ in range(100):
+        X, y = draw()
+        warm_up.zero_grad()
+        F.cross_entropy(model(X[y < 5]), y[y < 5]).backward()
+        warm_up.step()
+    start = [p.detach().clone() for p in model.parameters()]
+
+    def terms(X, y):
+        moved = sum((p - q).square().sum() for p, q in zip(model.parameters(), start, strict=True))
+        return 0.1 * moved, F.cross_entropy(model(X), y) - 0.5
+
+    def score():
+        return terms(*(part[:4000] for part in images()))
+
+    grid = (0.003, 0.01), (0.003, 0.03)
+    return Task([*model.parameters()], lambda: terms(*draw(128)), score, grid)
+
+
+TUNED_ON = (
+    gated_pixels,
+    masked_weights,
+    autoencoder,
+    parity,
+    poisson,
+    spectral_norms,
+    class_losses,
+    monotone,
+    orthogonal,
+    weight_budget,
+)
+HELD_OUT = (layer_budgets, stay_close)

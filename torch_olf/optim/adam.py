@@ -190,7 +190,7 @@ class OLFAdam(LawOptimizer):
         # A rule leaves what it has moved in its set.
         project(groups, inside={p for _, moved in batch.on_sets for p in moved})
         barriers.update(solved, batch, players, constraints)
-        constraints.update(batch, advance.steps, rule.rms, plans)
+        constraints.update(batch, advance, rule.rms, plans)
         batch.notes.update(plans.overdue(constraints.each, clock))
         if clock.V0 and clock.t >= clock.deadline:
             batch.notes["deadline"] = PAST_DEADLINE.format(deadline=clock.deadline)

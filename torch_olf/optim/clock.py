@@ -1,7 +1,9 @@
 """A law's time and plan, one tick per step."""
 
+import functools
 import math
 from numbers import Real
+from typing import Any
 
 from torch_olf.laws import Law, check_law
 
@@ -25,13 +27,22 @@ class Clock:
         self.V0: float | None = None
         self.bound = self.law
         self.deadline = math.inf
+        self.derived = {}
         if V0 is not None:
             self.start(V0)
 
     def start(self, V0: float) -> None:
         """Bind the law to the run's first V."""
         self.bound, self.deadline = self.law.bind(V0), float(self.law.deadline(V0))
-        self.V0, self._known = V0, ()
+        self.V0, self._known, self.derived = V0, (), {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_known", "derived")}
+
+    @functools.cached_property
+    def derived(self) -> dict[Any, Any]:
+        """What others have worked out from the plan, and keep here until that changes."""
+        return {}
 
     @property
     def t(self) -> float:

@@ -1,6 +1,8 @@
 """What the rule of a step is given and returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -47,6 +49,8 @@ class Advance(NamedTuple):
     stationarity: float
     #: How far each group was allowed to move, in Adam's units.
     steps: list[float]
+    #: The same for the parameters whose step is not their group's.
+    own_steps: Mapping[Tensor, float] = MappingProxyType({})
 
 
 def _moving(group: Group) -> list[Tensor]:

@@ -13,11 +13,12 @@ from torch import Tensor
 
 from torch_olf.optim import reductions
 from torch_olf.optim.clock import Clock
-from torch_olf.optim.groups import Group, project
+from torch_olf.optim.groups import Group, parameters, project
 from torch_olf.optim.minibatch import adagrad, sliced
 from torch_olf.optim.minibatch.batch import Advance, Batch
 from torch_olf.optim.minibatch.direction import Sums, Update, advance
 from torch_olf.optim.minibatch.multipliers.controller import Controller
+from torch_olf.optim.minibatch.parts import Need, Part, Parts, by_part, divided
 from torch_olf.optim.minibatch.step_size import LossTracker, StepLimit, horizon
 from torch_olf.optim.reductions import (
     added,
@@ -60,6 +61,8 @@ class Descent:
     slope_factor: Positive = 1.0
     #: Whether the limit would start too low: the run is short, or its weights began at zero.
     bold: Annotated[bool, OPTIONAL] = False
+    #: None until a constraint has been probed, and where the user gave the limit.
+    parts: Annotated[Parts, OPTIONAL] = None
 
     def step(self, batch: Batch, constraints: Controller) -> Advance | None:
         """Move the parameters. Without a finite loss and gradient, change nothing."""
@@ -69,7 +72,9 @@ class Descent:
         residuals = {p: sliced.residual(group, p) for group, own in batch.moving for p in own}
         sums = None if afresh else self.sums
         sums = _first_sums(batch, residuals, shares) if sums is None else sums
-        norm, whole, loss, slope_factor, rest = _read(batch, list(residuals.values()), sums)
+        learning = [part for part in self.parts or () if part.sums is not None]
+        every = [sums, *(part.sums for part in learning)]
+        norm, whole, loss, slope_factor, rest = _read(batch, list(residuals.values()), every)
         if not (math.isfinite(whole) and math.isfinite(loss or 0.0)):
             return None
         if clock.V0 is None:
@@ -96,7 +101,7 @@ class Descent:
             # Multipliers take many steps to answer, and bold steps would swing around them.
             self.bold = starts_low and self.limit.estimate and not batch.seen.constraints
         else:
-            self._learn(Sums(*(value * self.unit for value in rest)), clock, hurry)
+            self._learn(rest, learning, clock, hurry)
 
         limit, tracker, plan = self.limit, self.tracker, clock.plan(1)
         decay = limit.decay(clock)
@@ -119,9 +124,10 @@ class Descent:
             gap = 0.0 if loss is None else loss - batch.floor
             first = adagrad.first_distance(weight_size, slope * slope_factor, gap, clock)
             law = law._replace(first=first)
-        steps = self._move(batch, residuals, shares, move, law)
+        needs = constraints.needs(batch) if limit.estimate else []
+        steps = self._move(batch, residuals, shares, move, law, needs)
         self.slope_factor = slope_factor
-        return Advance(objective, norm, steps)
+        return Advance(objective, norm, *steps)
 
     def judge(self, step: Advance, constraints: Controller, clock: Clock) -> tuple[float, bool]:
         """Return V, with the constraints' part, and whether the loss keeps up with the plan."""
@@ -140,25 +146,43 @@ class Descent:
         shares: list[float],
         move: Update,
         law: sliced.Allowance,
-    ) -> list[float]:
-        """Step every group, keep the sums, and return each group's limit."""
+        needs: list[Need],
+    ) -> tuple[list[float], dict[Tensor, float]]:
+        """Step every group and keep the sums. Return the limits, as ``Advance`` has them."""
         found, largest = [], self.limit.scale * law.decay
         steps = {id(group): largest * group["lr"] for group in batch.groups}
+        owners, own_steps = self._owners(batch, needs), {}
         batch.scratch.begin_step()
-        for (group, parameters), share in zip(batch.moving, shares, strict=True):
-            if not self._is_sliced(group, parameters):
-                sums = advance(parameters, batch.state, group, move)
-                found.append(sums if share == 1 else sums * share)
+        for (group, moving), share in zip(batch.moving, shares, strict=True):
+            if self._is_sliced(group, moving):
+                each = [
+                    sliced.advance(p, residuals[p], batch.state[p], group, move, law)
+                    for p in moving
+                ]
+                found += [sums * share for sums, _ in each]
+                if limits := [limit for _, limit in each if limit is not None]:
+                    steps[id(group)] = float(gathered(limits).mean())
                 continue
-            each = [
-                sliced.advance(p, residuals[p], batch.state[p], group, move, law)
-                for p in parameters
-            ]
-            found += [sums * share for sums, _ in each]
-            if limits := [limit for _, limit in each if limit is not None]:
-                steps[id(group)] = float(gathered(limits).mean())
+            for part, own in by_part(moving, owners):
+                size = part.step(move.size, law.decay, needs) if part else move.size
+                sums = advance(own, batch.state, group, move._replace(size=size))
+                found.append(sums if share == 1 else sums * share)
+                if part:
+                    part.add(found[-1])
+                    limit = part.step(largest, law.decay, needs) * group["lr"]
+                    own_steps.update(dict.fromkeys(own, limit))
         self.sums = added(found)
-        return list(steps.values())
+        return list(steps.values()), own_steps
+
+    def _owners(self, batch: Batch, needs: list[Need]) -> dict[Tensor, Part]:
+        """Return each parameter's part, ready for a step."""
+        if not needs:
+            return {}
+        every = list(parameters(batch.groups))
+        self.parts = divided(self.parts or [], len(every), needs, self.limit)
+        for part in self.parts:
+            part.begin_step(self.limit)
+        return {every[i]: part for part in self.parts for i in part.positions}
 
     def _has_new_slices(self, batch: Batch) -> bool:
         found = (p for group, own in batch.moving if self._is_sliced(group, own) for p in own)
@@ -174,13 +198,18 @@ class Descent:
     def _start(self, slope: float, weight_size: float, clock: Clock, hurry: bool) -> None:
         """Start the slopes and the limit anew. V and the clock go on."""
         self.tracker.start(slope, horizon(clock))
-        self.limit = StepLimit(self.limit.estimate)
+        self.limit, self.parts = StepLimit(self.limit.estimate), None
         self.limit.start(weight_size, None if hurry else self.tracker.reach(), clock)
 
-    def _learn(self, sums: Sums, clock: Clock, hurry: bool) -> None:
-        factor = self.slope_factor
+    def _learn(self, read: list[float], parts: list[Part], clock: Clock, hurry: bool) -> None:
+        """Take in the previous step's ``Sums``: those of the whole, and then of each part."""
+        numbers, factor = (value * self.unit for value in read), self.slope_factor
+        sums, *rest = map(Sums._make, zip(*[numbers] * len(Sums._fields), strict=True))
         self.tracker.add_slopes(sums.slope * factor, sums.batch_slope * factor)
-        self.limit.learn(sums, None if hurry else self.tracker.reach(), clock)
+        reach = None if hurry else self.tracker.reach()
+        self.limit.learn(sums, reach, clock)
+        for part, own in zip(parts, rest, strict=True):
+            part.learn(own, reach, clock)
 
 
 def parameter_state(estimate: bool) -> dict[str, Any]:
@@ -203,7 +232,7 @@ def _has_grown(batch: Batch) -> bool:
 
 
 def _read(
-    batch: Batch, residuals: list[Tensor], sums: Tensor
+    batch: Batch, residuals: list[Tensor], sums: list[Any]
 ) -> tuple[float, float, float | None, float, list[float]]:
     """Return the residual's and the gradient's norm, the loss, the slope factor and ``sums``.
 
@@ -218,7 +247,9 @@ def _read(
     if loss is not None and batch.seen.constraints:
         loss = loss + nan_unless_finite(batch.seen.constraints.values())
     known = [norm, whole, whole if loss is None else loss, *(scaling or [whole] * 3)]
-    numbers = reductions.average([gathered([*known, *sums.unbind()])])[0].tolist()
+    numbers = reductions.average([gathered([*known, *(x for own in sums for x in own.unbind())])])[
+        0
+    ].tolist()
     free, full, value, now, raw, weight, *rest = numbers
     factor = raw / now / weight if scaling and now and weight else 1.0
     factor = factor if 0 < factor < math.inf else 1.0

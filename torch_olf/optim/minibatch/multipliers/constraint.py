@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_olf.optim import report
+from torch_olf.optim.minibatch.multipliers.demand import Demand
 from torch_olf.optim.minibatch.multipliers.entries import Entries, norms, pick, put
 from torch_olf.optim.minibatch.multipliers.gain import Gain, Measured
 from torch_olf.optim.minibatch.multipliers.multiplier import Multiplier
@@ -25,11 +26,15 @@ from torch_olf.optim.minibatch.multipliers.progress import Norms, Progress
 from torch_olf.optim.minibatch.multipliers.sensitivity import Sensitivity
 from torch_olf.optim.schema import Count, Positive
 
+#: A single entry has no others that answer with it, so on a law of its own λ may be this much
+#: faster. Under the default plan that would bring nothing but noise.
+ALONE = 1.5
+
 
 class Drive(NamedTuple):
     """How the parameters are moving."""
 
-    #: How far each group may move, in Adam's units; 0 for one that rests.
+    #: How far each parameter may move, in Adam's units; 0 for one that rests.
     steps: Sequence[float]
     momentum: float
     #: The length of the run in steps, as far as it is known.
@@ -48,6 +53,7 @@ class Constraint:
     progress: Progress = field(default_factory=Progress)
     #: The steps that have seen it.
     visits: Count = 0
+    demand: Demand = field(default_factory=Demand)
 
     @classmethod
     def new(cls, kind: str, whole: Tensor, rate: float) -> Constraint:
@@ -83,7 +89,7 @@ class Constraint:
         uneven = (index * (math.sqrt(5) - 1) / 2).frac_().add_(0.5).to(excess)
         return (signs.add_(IDLE) * uneven * scale).to(values)
 
-    def learn(self, answer: Answer, table: Tensor) -> None:
+    def learn(self, answer: Answer, table: Tensor, steps: Sequence[float]) -> None:
         """Take in a probe. At the first, a violated entry starts from the least-squares λ.
 
         That is the paper's choice. It counts as far as it explains the objective's gradient.
@@ -91,8 +97,12 @@ class Constraint:
         own, known = self.multiplier, self.sensitivity
         is_first = not known.price
         known.learn(answer, table)
+        counts, mix = table[0].to(own.value), (table[1] / table[0]).nan_to_num_(0.0).to(own.value)
+        # The mix was divided by the share of the entries that it covers.
+        first = float(mix @ own.first / counts.sign().mean())
+        felt = (step for h, step in zip(answer.response, steps, strict=True) if h)
+        self.demand.learn(first / answer.steepest, max(felt, default=0.0))
         if is_first and known.price:
-            mix = (table[1] / table[0]).nan_to_num_(0.0).to(own.value)
             mix.mul_((own.first != 0) & (own.value == 0))
             own.value = own.moved(None, mix, None, answer.balance**2 * answer.least_squares)
 
@@ -105,8 +115,10 @@ class Constraint:
         sensitivity.observe(entries, values)
         active, scale = own.active(entries, excess), sensitivity.scale(entries, excess)
         scaled, acting = (excess, active) if scale is None else (excess * scale, active * scale)
-        h, loose = sensitivity.at(drive.steps), tick.share * (own.kind == "eq")
-        if rate := gain.retune(h, sensitivity, drive.momentum, loose):
+        loose = tick.share * (own.kind == "eq" and scale is not None)
+        if rate := gain.retune(sensitivity.at(drive.steps), sensitivity, drive.momentum, loose):
+            if tick.own and scale is None:
+                rate *= ALONE
             if own.kind == "ineq":
                 scaled = scaled + gain.margin(own.value.shape[0], drive.horizon)
             push = self._push(scaled, gain.integral)
@@ -126,6 +138,7 @@ class Constraint:
         """Take in what ``advance`` returned. The optimizer's own law allows the share ``run``."""
         count = len(Measured._fields)
         self.gain.learn(Measured(*found[1 : count + 1]), coverage, self.rate)
+        self.demand.advance(tick, self.gain)
         stands = Norms(found[0], *found[count + 1 :])
         self.progress.advance(stands, tick, run, self._averaging)
 

@@ -11,18 +11,19 @@ from torch_olf.optim import observation
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, is_game, precision_of
 from torch_olf.optim.minibatch import routing
-from torch_olf.optim.minibatch.batch import Batch
+from torch_olf.optim.minibatch.batch import Advance, Batch
 from torch_olf.optim.minibatch.multipliers import probe as probes
 from torch_olf.optim.minibatch.multipliers.constraint import Constraint, Drive
 from torch_olf.optim.minibatch.multipliers.entries import flattened, observed
 from torch_olf.optim.minibatch.multipliers.plan import SLOWEST_RATE, Plans, run_share
+from torch_olf.optim.minibatch.parts import Need
 from torch_olf.optim.observation import Key, Mean, Observation, describe
 from torch_olf.optim.reductions import gathered
 from torch_olf.optim.schema import Size
 
 #: Gradients change ever more slowly, so the wait between probes is this share of a constraint's
 #: age, up to a number of steps. Two probes of any constraints are that share of the wait apart.
-WAIT, LONGEST_WAIT = 0.2, 50
+WAIT, LONGEST_WAIT = 0.2, 100
 
 UNMET = (
     "{name} is not being met: its violation has stayed near {state.violation:.3g} while its "
@@ -78,6 +79,20 @@ class Controller:
     def behind(self) -> bool:
         """Return whether any constraint is behind, so that the step should be at its limit."""
         return any(own.progress.state.pressing for own in self.each.values())
+
+    def needs(self, batch: Batch) -> list[Need]:
+        """Return what the constraints that have been probed ask of a step."""
+        seen, previous = batch.seen.constraints, batch.clock.steps - 1
+        return [
+            Need(
+                known.response,
+                own.demand.step * (key in seen),
+                own.demand.share,
+                is_new=known.probed == previous,
+            )
+            for key, own in self.each.items()
+            if (known := own.sensitivity).response
+        ]
 
     def keep_up(self) -> bool:
         """Return whether none is behind its plan, nor further from it than noise may excuse."""
@@ -135,9 +150,12 @@ class Controller:
             table = table.new_zeros(len(table), size).index_copy_(1, entries, table)
         seen.probes[key] = 1, [*G, *F, table]
 
-    def update(self, batch: Batch, steps: Sequence[float], rms: probes.Rms, plans: Plans) -> None:
-        """Move the multipliers, after a step in which each group could move by ``steps``."""
+    def update(self, batch: Batch, step: Advance, rms: probes.Rms, plans: Plans) -> None:
+        """Move the multipliers, after the parameters' ``step``."""
         seen, clock = batch.seen, batch.clock
+        if not (seen.constraints or self.each):
+            return
+        drive = _drive(batch, step)
         if new := [key for key in seen.constraints if key not in self.each]:
             dtype = precision_of(batch.groups).dtype
             for key in new:
@@ -147,9 +165,9 @@ class Controller:
             own, half = self.each[key], len(found) // 2
             own.sensitivity.probed = clock.steps
             if answer := probes.measure(batch, rms, found[:half], found[half:]):
-                own.learn(answer, table)
+                own.learn(answer, table, drive.steps)
         if seen.constraints:
-            self._advance(seen, _drive(batch, steps), plans, clock)
+            self._advance(seen, drive, plans, clock)
         for key, constraint in self.each.items():
             progress, now = constraint.progress, (clock.steps, clock.deadline / clock.dt)
             if (hopeless := progress.is_hopeless(*now)) or progress.has_missed(*now):
@@ -196,14 +214,19 @@ def _weighted(weight: Tensor, values: Tensor, coverage: float) -> Tensor:
 
 def _rests(response: Sequence[float], groups: Sequence[Group], seen: Observation) -> bool:
     """Return whether a constraint is known to depend only on players that have no loss now."""
-    felt = [group["player"] for h, group in zip(response, groups, strict=False) if h]
+    players = (group["player"] for group in groups for _ in group["params"])
+    felt = [player for h, player in zip(response, players, strict=False) if h]
     return bool(felt) and not any(player in seen.losses for player in felt)
 
 
-def _drive(batch: Batch, steps: Sequence[float]) -> Drive:
+def _drive(batch: Batch, taken: Advance) -> Drive:
     """Return how the parameters are moving."""
     groups, clock, moving = batch.groups, batch.clock, {id(group) for group, _ in batch.moving}
-    steps = [step * (id(group) in moving) for step, group in zip(steps, groups, strict=True)]
+    steps = [
+        taken.own_steps.get(p, step) * (id(group) in moving)
+        for step, group in zip(taken.steps, groups, strict=True)
+        for p in group["params"]
+    ]
     deadline = clock.deadline / clock.dt
     horizon = max(clock.steps, deadline if deadline < math.inf else 1 / SLOWEST_RATE, 1)
     return Drive(steps, 0.0 if is_game(groups) else groups[0]["betas"][0], horizon)

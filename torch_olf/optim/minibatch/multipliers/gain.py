@@ -32,7 +32,7 @@ CAUTION = 2.0
 COMPOUND = 10.0
 #: K·e is cut at this many times its usual size, so that one spike cannot wreck the run.
 OUTLIER = 5.0
-#: An equality follows its plan only to within this share. Holding each entry to its first value
+#: Several equalities follow their plan only to within this share. Holding each to its first value
 #: more tightly winds λ up in directions that cancel, as on a physics-informed network's boundary.
 BAND = 0.1
 #: Above this correlation of successive changes, the noise in e is less than a step's effect.

@@ -43,6 +43,8 @@ class Tick(NamedTuple):
     chosen: bool
     #: Whether the law is the constraint's own.
     own: bool
+    #: How much of ``share`` that law of its own removes in this step.
+    fall: float = 0.0
 
 
 class Plans:
@@ -100,14 +102,21 @@ class Plans:
         One without a law of its own follows the optimizer's, if that is the slower one halfway
         through the default plan, or if there is no deadline.
         """
-        law, chosen, end = self.law(key), True, DEFAULT_TIME * clock.deadline
+        tick = clock.derived.get(key)
+        if tick is None or tick.step != clock.steps:
+            tick = clock.derived[key] = self._tick(key, clock)
+        return tick
+
+    def _tick(self, key: Key, clock: Clock) -> Tick:
+        law, chosen, fall, end = self.law(key), True, 0.0, DEFAULT_TIME * clock.deadline
         if law is not None:
             share = math.sqrt(law.value(1.0, clock.t))
+            fall = max(share - math.sqrt(law.value(1.0, clock.t + clock.dt)), 0.0)
         elif clock.V0 and 0 < end < math.inf and not _is_slow(clock.bound, clock.V0, end / 2):
             share, chosen = (1 + math.cos(math.pi * min(clock.t / end, 1))) / 2, False
         else:
             share = run_share(clock)
-        return Tick(clock.steps, share if share > ENDED else 0.0, chosen, law is not None)
+        return Tick(clock.steps, share if share > ENDED else 0.0, chosen, law is not None, fall)
 
     def rate(self, key: Key, clock: Clock) -> float:
         """Return the rate at which a constraint forgets, from its law's time to a hundredth."""

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_olf.optim.groups import Group, blocked, trained
+from torch_olf.optim.groups import Group, blocked, parameters, trained
 from torch_olf.optim.minibatch import routing
 from torch_olf.optim.minibatch.batch import Batch
 from torch_olf.optim.minibatch.direction import real
@@ -41,7 +41,7 @@ class Model(NamedTuple):
 class Answer(NamedTuple):
     """What a probe says of the mix uᵀc."""
 
-    #: By group, how far a step of size 1 moves it for each unit of its weight.
+    #: By parameter, how far a step of size 1 moves it for each unit of its weight.
     response: list[float]
     #: The weight at which it pulls as hard as the objective; 0 if all who feel it are resting.
     price: float
@@ -54,6 +54,8 @@ class Answer(NamedTuple):
     divisor: float
     #: Whether it depends on a follower's parameters.
     follower: bool
+    #: The 1-norm of its gradient: the most that a step of size 1 can move it.
+    steepest: float
 
 
 def gradients(groups: Sequence[Group], owed: Sequence[routing.Share]) -> list[Tensor]:
@@ -78,25 +80,25 @@ def take(
     Its rows are a count of 1, the mix, the slope along a follower's z, and that along each √P·z.
     """
     tangents = _tangents(model, seed, draws)
-    parameters, G = trained(model.groups), None
+    weights, G = trained(model.groups), None
     slopes = [torch.zeros_like(mix) for _ in tangents]
     if any(tangents) and values.requires_grad:
-        G = _with_slopes(parameters, values, mix / coverage, tangents, slopes)
+        G = _with_slopes(weights, values, mix / coverage, tangents, slopes)
     if G is None:
-        G = gradients(model.groups, [((mix * values).sum() / coverage, parameters)])
+        G = gradients(model.groups, [((mix * values).sum() / coverage, weights)])
     return G, torch.stack([torch.ones_like(mix), mix, *slopes])
 
 
 def measure(batch: Batch, rms: Rms, G: Sequence[Tensor], F: Sequence[Tensor]) -> Answer | None:
     """Return what the gradients of a mix and of the objective say; None if the mix has none."""
     groups = batch.groups
-    owned = [(i, p) for i, group in enumerate(groups) for p in trained([group])]
+    owned = [(group, p) for group in groups for p in trained([group])]
     rows = [
-        _sums(groups[i], p, batch.state.get(p), rms, g, f)
-        for (i, p), g, f in zip(owned, G, F, strict=True)
+        _sums(group, p, batch.state.get(p), rms, g, f)
+        for (group, p), g, f in zip(owned, G, F, strict=True)
     ]
-    sums = gathered(rows).tolist()
-    _, square, against, along, pull, whole, objective, constraint = map(
+    sums = [_restored(*row) for row in gathered(rows).tolist()]
+    steepest, square, against, along, pull, whole, objective, constraint = map(
         sum, zip(*sums, strict=True)
     )
     if not (square and math.isfinite(whole + against + pull + objective + constraint)):
@@ -105,30 +107,39 @@ def measure(batch: Batch, rms: Rms, G: Sequence[Tensor], F: Sequence[Tensor]) ->
     price = objective / constraint if objective and constraint else math.sqrt((pull or 1) / whole)
     # Not ΣG²/√v itself, which a few coordinates that have had no gradient yet would decide.
     per_weight = square / against if against else 1 / price
-    response = [0.0] * len(groups)
-    for (i, _), (total, *_) in zip(owned, sums, strict=True):
-        response[i] += total * per_weight
+    answers = {p: row[0] * per_weight for (_, p), row in zip(owned, sums, strict=True)}
+    response = [answers.get(p, 0.0) for p in parameters(groups)]
     balance = min(along / square * along / pull, 1.0) if pull else 0.0
-    felt = [group for group, h in zip(groups, response, strict=True) if h]
+    felt = [group for group, p in owned if answers[p]]
     plays = any(group["player"] in batch.seen.losses for group in felt)
     follower = any(group["follows"] for group in felt)
     norms = math.sqrt(whole), against / math.sqrt(square)
-    return Answer(response, price * plays, balance, along / square, *norms, follower)
+    return Answer(response, price * plays, balance, along / square, *norms, follower, steepest)
 
 
 def _sums(group: Group, p: Tensor, state: Any, rms: Rms, G: Tensor, F: Tensor) -> Tensor:
-    """Return Σ|G|, ΣG², Σ|G|√v, −ΣGF and ΣF² as bounds leave them, then ΣG², Σ|G|F² and ΣG²|F|."""
-    G, F = real(G).double(), real(F).double()
+    """Return the largest entries of G and F, and sums in those units, which cannot overflow.
+
+    They are Σ|G|, ΣG², Σ|G|√v, −ΣGF and ΣF² as bounds leave them, then ΣG², Σ|G|F² and ΣG²|F|.
+    """
+    G, F = real(G), real(F)
     g, f = G.abs().ravel(), F.abs().ravel()
-    both = g * f
+    units = [x.max().clamp_(min=torch.finfo(x.dtype).tiny) if len(x) else x.sum() for x in (g, f)]
+    both = g.div_(units[0]) * f.div_(units[1])
     whole = [g @ g, both @ f, both @ g]
     if p.grad is not None and group["bounds"] is not None:
-        held = blocked(group, p, p.grad)
-        G, F = torch.where(held, G * IDLE, G), torch.where(held, F * IDLE, F)
-    size = G.abs()
-    against = (size * rms(state, group)).sum() if state else G.new_zeros(())
-    G, F, sign = G.ravel(), F.ravel(), 1 if group["maximize"] else -1
-    return torch.stack([size.sum(), G @ G, against, G @ F * sign, F @ F, *whole])
+        acting = torch.where(blocked(group, p, p.grad), IDLE, 1.0).ravel()
+        g, f, both = g.mul_(acting), f.mul_(acting), both.mul_(acting.square())
+    against = g @ rms(state, group).ravel().to(g) if state else g.new_zeros(())
+    along = both.copysign_(G.ravel()).mul_(F.sign().ravel()).sum()
+    along = along if group["maximize"] else -along
+    return torch.stack([*units, g.sum(), g @ g, against, along, f @ f, *whole])
+
+
+def _restored(g: float, f: float, *sums: float) -> list[float]:
+    """Return the ``_sums`` without their units."""
+    units = g, g * g, g, g * f, f * f, g * g, g * f * f, g * g * f
+    return [total * unit for total, unit in zip(sums, units, strict=True)]
 
 
 def _tangents(model: Model, seed: int, draws: int) -> list[_Tangent]:

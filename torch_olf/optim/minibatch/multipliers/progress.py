@@ -19,6 +19,9 @@ PROGRESS = 1.5
 #: That is reported at the deadline, if it has lasted this many steps and this share of the run.
 #: With no deadline the run may yet recover, so it takes ten times the steps and twice the share.
 PATIENCE_STEPS, PATIENCE = 30, 0.2
+#: A violation below this share of its largest value is not worth a warning. A network seldom meets
+#: many equalities more closely.
+NEGLIGIBLE = 0.01
 
 
 class Norms(NamedTuple):
@@ -110,6 +113,8 @@ class Progress:
         """Return whether it has stalled for long, against a growing multiplier."""
         stall = self.stall
         if stall is None or abs(self.state.multiplier) < PROGRESS * stall.multiplier:
+            return False
+        if self.state.violation < NEGLIGIBLE * self.level:
             return False
         waited = step - stall.step
         if deadline < math.inf:

@@ -10,6 +10,7 @@ include their coupling.
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Annotated
@@ -48,7 +49,7 @@ class Sensitivity:
     typical: Size = 0.0
     #: The step of the latest probe.
     probed: StepIndex = -1
-    #: By group, h for a step of 1.
+    #: By parameter, in the order of the groups, h for a step of 1.
     response: list[Size] = field(default_factory=list)
     price: Size = 0.0
     #: The price times the norm of the mix's gradient: how hard the objective pulls.
@@ -82,8 +83,8 @@ class Sensitivity:
         return slope.reciprocal()
 
     def at(self, steps: Sequence[float]) -> float:
-        """Return h when each group takes its step."""
-        return sum(h * step for h, step in zip(self.response, steps, strict=False))
+        """Return h when each parameter takes its step."""
+        return sum(map(operator.mul, self.response, steps))
 
     def binds_follower(self, entries: Entries) -> Tensor:
         """Return which entries do. One that no probe has seen yet is taken to be like those."""

@@ -157,7 +157,7 @@ def _read_groups(saved: Any, place: Place, run: SavedRun, groups: Sequence[Group
         theirs = {**(migration.NEW_OPTIONS if run.format == 1 else {}), **theirs}
         indices = Annotated[list[int | str], schema.sized(len(ours["params"]))]
         kinds: dict[str, Any] = {"params": indices}
-        if run.optimizer == "OLFAdam":
+        if run.optimizer != "OLF":
             kinds |= {"lr": float, "weight_decay": float, "betas": tuple[_Beta, _Beta]}
         place.at(i).expect(theirs, [*kinds, *DEFAULTS])
         for name, kind in kinds.items():

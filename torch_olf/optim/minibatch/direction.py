@@ -34,6 +34,10 @@ class AdamDirection:
     #: Whether each entry moves by itself, so that a large parameter may be cut into rows.
     entrywise = True
 
+    def of(self, p: Tensor, group: Group) -> "AdamDirection":
+        """Return the direction for ``p``. Parameters with equal ones are moved together."""
+        return self
+
     def move(
         self, x: Tensors, g: Tensors, m: Tensors, P: Tensors, size: float, group: Group
     ) -> None:
@@ -87,11 +91,12 @@ def advance(moving: list[Tensor], states: dict[Tensor, Any], group: Group, move:
     alike: dict[tuple[Any, ...], list[_Piece]] = defaultdict(list)
     for p in moving:
         state = states[p]
-        alike[p.device, p.dtype, prepare(p, state, group, move)].append(_piece(p, state))
+        rates = prepare(p, state, group, move)
+        alike[p.device, p.dtype, rates, move.direction.of(p, group)].append(_piece(p, state))
     sums = [
-        _advance(block, rates, group, move)
-        for (device, _, rates), pieces in alike.items()
-        for block in _blocks(pieces, capacity(device), move.direction.entrywise)
+        _advance(block, rates, group, move._replace(direction=direction))
+        for (device, _, rates, direction), pieces in alike.items()
+        for block in _blocks(pieces, capacity(device), direction.entrywise)
     ]
     return added(sums)
 

@@ -4,9 +4,10 @@ import sys
 import types
 
 from torch_olf.optim.adam import OLFAdam
+from torch_olf.optim.muon import OLFMuon
 from torch_olf.optim.olf import OLF
 
-__all__ = ["OLF", "OLFAdam"]
+__all__ = ["OLF", "OLFAdam", "OLFMuon"]
 
 # An optimizer pickled by release 0.1.0 holds an empty object of this class, which loading drops.
 sys.modules[f"{__name__}.ledger"] = types.ModuleType(f"{__name__}.ledger")

@@ -1,0 +1,30 @@
+"""OLFMuon: ``OLFAdam`` with orthogonalised steps for matrices."""
+
+from torch_olf.optim.adam import OLFAdam
+from torch_olf.optim.groups import Group
+from torch_olf.optim.minibatch.orthogonal import MuonDirection
+
+
+class OLFMuon(OLFAdam):
+    """Muon's direction for matrices and convolutions, with the step that keeps V on a plan.
+
+    It takes the arguments of ``OLFAdam``, and has the same law, limit, constraints and checkpoints.
+    A matrix moves along its orthogonalised momentum, as far as Adam would have moved it. Vectors
+    take Adam's step, and so does a group with "bounds", a "set" or ``"orthogonalize": False``.
+    A game is played exactly as by ``OLFAdam``.
+
+    Example:
+        >>> opt = olf.optim.OLFMuon(model.parameters(), olf.PrescribedTime(T=len(loader)))
+        >>> for x, y in loader:
+        ...     opt.zero_grad()
+        ...     opt.observe(criterion(model(x), y)).backward()
+        ...     opt.step()
+    """
+
+    _kind = "OLFMuon"
+    _direction = MuonDirection()
+
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        if not isinstance(choice := group.setdefault("orthogonalize", True), bool):
+            raise TypeError(f'"orthogonalize" got {choice!r}. It needs True or False.')

@@ -53,7 +53,8 @@ def assert_opened_whole(name, opt):
     mode, recorded = MODES[name], recording()["runs"][name]["steps"]
     if mode.pause:
         own, saved = view(opt), recorded[mode.pause - 1]
-        del own["snapshot"]["plans"]
+        for new in "plans", "lr", "limited", "forecast":
+            assert not own["snapshot"].pop(new)
         for part in ("parameters", "multipliers", "snapshot"):
             assert_close(own[part], saved[part], 0)
     steps = mode.advance(opt, range(mode.pause, mode.steps))

@@ -23,6 +23,10 @@ class Snapshot:
         objective: The objective or loss; one per player in a game.
         multipliers: By constraint, its multiplier, or their norm where it has several.
         plans: By constraint, the violation that its plan allows now. Only ``OLFAdam`` has them.
+        lr: The step that was taken, in Adam's units; the largest of the groups'. For ``OLF``, the
+            root mean square of the parameters' change. ``None`` for ``solve`` and ``integrate``.
+        limited: Whether a limit set that step, and not the law.
+        forecast: The loss expected at the deadline; ``None`` until it can be told.
     """
 
     step: int
@@ -34,9 +38,14 @@ class Snapshot:
     objective: Any = None
     multipliers: dict[str, Any] = field(default_factory=dict)
     plans: dict[str, Any] = field(default_factory=dict)
+    lr: float | None = None
+    limited: bool | None = None
+    forecast: float | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, plans=state.get("plans", {}))  # Release 0.1.0 had no plans.
+        vars(self).update(state)
+        for name, absent in ("plans", {}), ("lr", None), ("limited", None), ("forecast", None):
+            vars(self).setdefault(name, absent)  # Release 0.1.0 had none of these.
 
     def __repr__(self) -> str:
         texts = {name: brief(value) for name, value in vars(self).items()}

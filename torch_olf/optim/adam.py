@@ -209,6 +209,8 @@ class OLFAdam(LawOptimizer):
             objective=advance.objective,
             multipliers=multipliers,
             plans=report.labelled(constraints.allowed(plans, clock)),
+            lr=advance.lr,
+            limited=advance.limited,
         )
 
     def _check_group(self, group: Group) -> None:

@@ -45,6 +45,9 @@ _read_snapshot = record(
     objective=_Shown | dict[str, float],
     multipliers=dict[str, float],
     plans=Annotated[dict[str, float], OPTIONAL],
+    lr=Annotated[Size | None, OPTIONAL],
+    limited=Annotated[bool | None, OPTIONAL],
+    forecast=Annotated[float | None, OPTIONAL],
 )
 
 

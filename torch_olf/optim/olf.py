@@ -12,6 +12,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_olf.feedback import HGD, Feedback, check_feedback
 from torch_olf.laws import Law
+from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import recording
 from torch_olf.monitor.snapshot import Callback, Snapshot
 from torch_olf.optim import observation, report
@@ -174,6 +175,7 @@ class OLF(LawOptimizer):
         known.behind = not outcome.on_schedule
         merit.remember(end)
         residuals, multipliers = merit.constraints.read(end.call)
+        change = (end.z - start.z)[: merit.size]
         snapshot = Snapshot(
             step=clock.steps,
             t=clock.t,
@@ -183,6 +185,8 @@ class OLF(LawOptimizer):
             residuals=residuals,
             objective=end.call.losses.get(None, end.call.losses),
             multipliers=multipliers,
+            lr=float(rw.length(change)) / math.sqrt(merit.size or 1),
+            limited=known.behind and not loop.landed(end),
         )
         notes = outcome.warnings(snapshot, lags=feedback.lags, watched=plain)
         closure.finish(end.call)

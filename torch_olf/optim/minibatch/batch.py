@@ -51,6 +51,9 @@ class Advance(NamedTuple):
     steps: list[float]
     #: The same for the parameters whose step is not their group's.
     own_steps: Mapping[Tensor, float] = MappingProxyType({})
+    #: The longest step that a group took, and whether its limit set it, and not a law.
+    lr: float = 0.0
+    limited: bool = False
 
 
 def _moving(group: Group) -> list[Tensor]:

@@ -147,11 +147,13 @@ class Descent:
         move: Update,
         law: sliced.Allowance,
         needs: list[Need],
-    ) -> tuple[list[float], dict[Tensor, float]]:
-        """Step every group and keep the sums. Return the limits, as ``Advance`` has them."""
+    ) -> tuple[list[float], dict[Tensor, float], float, bool]:
+        """Step every group and keep the sums. Return the limits and the step, as in ``Advance``."""
+        taken: list[tuple[float, bool]] = []
         found, largest = [], self.limit.scale * law.decay
         steps = {id(group): largest * group["lr"] for group in batch.groups}
         owners, own_steps = self._owners(batch, needs), {}
+        lengths = []
         batch.scratch.begin_step()
         for (group, moving), share in zip(batch.moving, shares, strict=True):
             if self._is_sliced(group, moving):
@@ -160,19 +162,25 @@ class Descent:
                     for p in moving
                 ]
                 found += [sums * share for sums, _ in each]
-                if limits := [limit for _, limit in each if limit is not None]:
-                    steps[id(group)] = float(gathered(limits).mean())
+                lengths.append((group, gathered([own for _, own in each]).mean(0)))
                 continue
             for part, own in by_part(moving, owners):
                 size = part.step(move.size, law.decay, needs) if part else move.size
                 sums = advance(own, batch.state, group, move._replace(size=size))
                 found.append(sums if share == 1 else sums * share)
+                by_law = law.longest < largest or any(size == need.step > 0 for need in needs)
+                taken.append((size * group["lr"], not by_law))
                 if part:
                     part.add(found[-1])
                     limit = part.step(largest, law.decay, needs) * group["lr"]
                     own_steps.update(dict.fromkeys(own, limit))
         self.sums = added(found)
-        return list(steps.values()), own_steps
+        if lengths:
+            read = gathered([own for _, own in lengths]).tolist()
+            for (group, _), (limit, step, share) in zip(lengths, read, strict=True):
+                steps[id(group)] = limit if law.reports else steps[id(group)]
+                taken.append((step, share < sliced.AT_LAW))
+        return list(steps.values()), own_steps, *max(taken)
 
     def _owners(self, batch: Batch, needs: list[Need]) -> dict[Tensor, Part]:
         """Return each parameter's part, ready for a step."""

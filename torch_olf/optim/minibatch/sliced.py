@@ -27,6 +27,8 @@ NEAR = 0.25
 _WIDEST_RATIO = 1e9
 #: Momentum averages over at most 1/WINDOWS of the run, or a short run would end before it turned.
 WINDOWS = 10.0
+#: The law has set a group's step if its entries take this share of the law's step, on average.
+AT_LAW = 0.9
 
 
 class Allowance(NamedTuple):
@@ -62,16 +64,19 @@ def residual(group: Group, p: Tensor) -> Tensor:
 
 def advance(
     p: Tensor, S: Tensor, state: dict[str, Any], group: Group, move: Update, law: Allowance
-) -> tuple[Tensor, Tensor | None]:
-    """Step ``p``, whose residual is S. Return its ``Sums``, and its limit if that is asked for."""
+) -> tuple[Tensor, Tensor]:
+    """Step ``p``, whose residual is S. Return its ``Sums``, and three means over its entries.
+
+    They are the limit if that is asked for, the step, and the step as a share of the law's.
+    """
     own = Slices(group, p)
     # In a function of its own, so that its temporaries are freed: fresh memory is slow on a CPU.
-    y, w, sums, limit = _unprojected(own, p, S, state, group, move, law)
+    y, w, sums, lengths = _unprojected(own, p, S, state, group, move, law)
     y = own.project_in(w, y)
     p.copy_(y)
     if "residue" in state:
         state["residue"].copy_(y.sub_(p))
-    return sums, limit
+    return sums, lengths
 
 
 def _unprojected(
@@ -82,8 +87,8 @@ def _unprojected(
     group: Group,
     move: Update,
     law: Allowance,
-) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-    """Update the state. Return the step's end and metric, its ``Sums`` and its limit."""
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Update the state. Return the step's end and metric, and what ``advance`` returns."""
     assert p.grad is not None
     is_new = not state
     x = own.wide(p) + state["residue"] if "residue" in state else own.wide(p)
@@ -102,13 +107,21 @@ def _unprojected(
 
     w = _limit(own, state["adagrad"], x, raw, P, move, law) if move.estimate else P.clone()
     w.mul_(law.decay)
-    limit = (w / P).mean() * group["lr"] if law.reports else None
-    if law.longest and law.longest < math.inf:
+    lengths = x.new_zeros(3)
+    if law.reports:
+        lengths[0] = (w / P).mean() * group["lr"]
+    if not law.longest:
+        lengths[2] = 1.0
+    elif law.longest < math.inf:
         torch.minimum(w, P.mul_(law.longest), out=w)
+        lengths[2] = torch.div(w, P, out=P).nanmean()
+        lengths[1] = lengths[2] * (law.longest * group["lr"])
+    else:
+        lengths[1] = torch.div(w, P, out=P).nanmean() * group["lr"]
     y = torch.mul(x, 1 - move.size * group["lr"] * group["weight_decay"], out=P)
     if law.longest:
         move.direction.move([y], [g], [m], [w], group["lr"], group)
-    return y, w, sums, limit
+    return y, w, sums, lengths
 
 
 def _sums(

@@ -79,10 +79,10 @@ class TrustRegionLoop:
     def run(self, watch: bool) -> MeritPoint:
         """Return the state on the level, or else the best one that the work allowed."""
         point = self._start
-        if self._landed(point):
+        if self.landed(point):
             return point
         self.stalled = self.rests = self._last.resting == point.merit
-        while not (self._landed(point) or self.stalled or self._spent(point)):
+        while not (self.landed(point) or self.stalled or self._spent(point)):
             point = self._advance(point, watch)
         # A level that is near may have asked for a step below the parameters' rounding.
         settled = self.stalled and 2 * self._level < point.V
@@ -94,7 +94,8 @@ class TrustRegionLoop:
         # The model of ½|S|² bounds its own steps. That of a loss may fall without end.
         return math.inf if self._merit.squares else max(1.0, float(rw.length(self._start.z)))
 
-    def _landed(self, point: MeritPoint) -> bool:
+    def landed(self, point: MeritPoint) -> bool:
+        """Return whether a state is on the level, or below it."""
         return self._level * (1 + self._tolerance) >= point.V
 
     def _spent(self, point: MeritPoint) -> bool:
@@ -171,7 +172,7 @@ class TrustRegionLoop:
 
     def _arrive(self, point: MeritPoint, trial: MeritPoint, aimed: bool) -> MeritPoint:
         """Return the state on the level along an accepted step, or else the step's end."""
-        if self._landed(trial):
+        if self.landed(trial):
             exact = self._level * (1 - self._tolerance) <= trial.V and self._level > 0
             if exact or self._feedback.leads:
                 return trial

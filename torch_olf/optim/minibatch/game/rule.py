@@ -96,7 +96,10 @@ class Play:
         paces = [throttle * pace.landing * shares.get(player(own), 1.0) for own in batch.groups]
         for index, step in projected.move(batch, paces, self.estimate).items():
             taken[index] = step
-        return Advance(objective, lyapunov.norm(self.stationarity.values()), taken)
+        moved = {id(group) for group, _ in batch.moving}
+        lr = max(step for step, own in zip(taken, batch.groups, strict=True) if id(own) in moved)
+        norm = lyapunov.norm(self.stationarity.values())
+        return Advance(objective, norm, taken, lr=lr, limited=throttle == 1)
 
     def judge(self, step: Advance, constraints: Controller, clock: Clock) -> tuple[float, bool]:
         """Return V as it was before the move, and whether that keeps up with the plan."""

@@ -14,7 +14,15 @@ from torch_olf.laws import Law
 from torch_olf.monitor.snapshot import Callback, Snapshot
 from torch_olf.optim import observation, report
 from torch_olf.optim.base import LawOptimizer
-from torch_olf.optim.groups import Group, check_players, free_gradients, is_game, project
+from torch_olf.optim.clock import TimeStep
+from torch_olf.optim.groups import (
+    Group,
+    check_players,
+    free_gradients,
+    is_game,
+    parameters,
+    project,
+)
 from torch_olf.optim.interrupts import Interrupts
 from torch_olf.optim.minibatch import routing
 from torch_olf.optim.minibatch.batch import Batch
@@ -40,7 +48,8 @@ NO_GRADIENT = (
 )
 PAST_DEADLINE = (
     "The law's deadline, t={deadline:g}, has passed. Training goes on with small steps. "
-    "To use the whole run, set the law's T to the number of steps times dt."
+    "To use the whole run, set the law's T to the number of steps times dt, or loop until "
+    "opt.done. To extend it, call opt.replan(olf.PrescribedTime(T)) with the time to add."
 )
 
 
@@ -68,7 +77,7 @@ class OLFAdam(LawOptimizer):
             multiplier that starts at 1.
         betas: Adam's averaging factors, for the gradient and for its square.
         weight_decay: Decoupled weight decay, as in AdamW.
-        dt: The law's time per step.
+        dt: The law's time per step, or "seconds" for the wall clock's.
         constraint_laws: By name, the law that a constraint's violation follows. Its V is the
             squared violation, as a share of the first.
         callback: One or several callables, given a ``Snapshot`` after each step.
@@ -90,7 +99,7 @@ class OLFAdam(LawOptimizer):
         lr: float | None = None,
         betas: tuple[float, float] = (0.9, 0.999),
         weight_decay: float = 0.0,
-        dt: float = 1.0,
+        dt: TimeStep = 1.0,
         constraint_laws: Mapping[str, Law] | None = None,
         callback: Callback | Iterable[Callback] | None = None,
     ) -> None:
@@ -158,8 +167,14 @@ class OLFAdam(LawOptimizer):
             # State that is made in inference mode could not be updated outside it.
             with torch.inference_mode(False), torch.no_grad():
                 run = groups, self.state, self._clock, self.floor or 0.0, self._direction
-                batch = Batch(*run, observation.mean(observed), scaling, self._scratch)
+                lap = self._clock.read()
+                device = None if lap is None else next(parameters(groups)).device
+                seen = observation.mean(observed, lap, device)
+                batch = Batch(*run, seen, scaling, self._scratch)
+                self._clock.begin_step(lap, seen.lap)
                 snapshot = self._tick(batch)
+                if snapshot is None:
+                    self._clock.end_step(taken=False)
             self.snapshot = snapshot or self.snapshot
         self._announce(snapshot, batch.notes)
         return returned
@@ -168,6 +183,10 @@ class OLFAdam(LawOptimizer):
         """Clear the gradients, and with them the observations that they came from."""
         self._pending.drop_differentiated()
         super().zero_grad(set_to_none)
+
+    def _present_V(self, snapshot: Snapshot) -> float:
+        # With constraints, the loss's own V is held to the plan too, and may be the larger.
+        return max(float(snapshot.V), self._memory.descent.tracker.V)
 
     def _rule(self) -> Descent | Play:
         return self._memory.game if is_game(self.param_groups) else self._memory.descent
@@ -195,7 +214,7 @@ class OLFAdam(LawOptimizer):
         if clock.V0 and clock.t >= clock.deadline:
             batch.notes["deadline"] = PAST_DEADLINE.format(deadline=clock.deadline)
         V, keeps_up = rule.judge(advance, constraints, clock)
-        clock.steps += 1
+        clock.end_step()
         plan = clock.plan()
         residuals, multipliers = report.summary(advance.stationarity, constraints.norms())
         is_near = is_near_plan(V, plan, clock.V0 or 0.0)

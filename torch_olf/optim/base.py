@@ -17,8 +17,12 @@ from torch_olf.laws import Law
 from torch_olf.monitor.reporting import is_reporter
 from torch_olf.monitor.snapshot import Callback, Snapshot, as_callbacks
 from torch_olf.optim import checkpoint, groups, schema
-from torch_olf.optim.clock import Clock
+from torch_olf.optim.clock import Clock, TimeStep
+from torch_olf.optim.minibatch.multipliers.plan import default_share
 from torch_olf.results import ConvergenceWarning
+
+#: The topics of the warnings that concern one plan, and may be given again for the next.
+_OF_ONE_PLAN = frozenset({"deadline", "missed"})
 
 
 class LawOptimizer(torch.optim.Optimizer):
@@ -45,7 +49,7 @@ class LawOptimizer(torch.optim.Optimizer):
         defaults: dict[str, Any],
         *,
         floor: float | None,
-        dt: float,
+        dt: TimeStep,
         callback: Callback | Iterable[Callback] | None,
     ) -> None:
         if floor is not None and not (isinstance(floor, Real) and math.isfinite(floor)):
@@ -58,6 +62,28 @@ class LawOptimizer(torch.optim.Optimizer):
         self._sets: list[tuple[Any, Any]] = []
         super().__init__(params, {**groups.DEFAULTS, **defaults})
         self.register_step_pre_hook(LawOptimizer._notice_sets)
+
+    @property
+    def done(self) -> bool:
+        """Whether the law's deadline has been reached. Under a law with none, it never is."""
+        return self._clock.done
+
+    def replan(self, law: Law) -> None:
+        """Follow a new law from now: its time starts at 0, and its plan at the present V.
+
+        This extends a run, or brings one with no deadline to an end. All else goes on: the count
+        of steps, the averages, the multipliers, and the constraints' own laws.
+
+        Example:
+            >>> opt.replan(olf.PrescribedTime(T=500))  # 500 more steps
+            >>> while not opt.done:
+            ...     opt.step(batch_loss)
+        """
+        clock = self._clock
+        V = None if self.snapshot is None else self._present_V(self.snapshot)
+        V = clock.V0 if V is None or math.isnan(V) else V
+        self._clock = clock.replanned(law, V, default_share(clock)[0])
+        self._warned -= _OF_ONE_PLAN
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group of parameters, which may carry a role, "bounds" and a "set"."""
@@ -72,13 +98,15 @@ class LawOptimizer(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """Return the run so far, as data that ``torch.load`` accepts with its defaults.
 
-        The law, ``floor``, ``dt`` and the callbacks are not part of it.
+        The optimizer's arguments are not part of it. A law that ``replan`` was given is.
         """
 
         def save(_: object, saved: dict[str, Any]) -> None:
             shapes, clock = checkpoint.shapes(self.param_groups), self._clock
             run = clock.steps, clock.V0, sorted(self._warned), self.snapshot, self._memory
-            checkpoint.write(saved, checkpoint.SavedRun(self._kind, shapes, *run))
+            whole = checkpoint.SavedRun(self._kind, shapes, *run)
+            whole.note(clock)
+            checkpoint.write(saved, whole)
 
         self._notice_sets()
         # As a hook, so that the user's own hooks see the whole of it.
@@ -92,8 +120,7 @@ class LawOptimizer(torch.optim.Optimizer):
         def check(_: object, saved: dict[str, Any]) -> dict[str, Any]:
             kind = self._kind, self._memory_type
             run, options, state = checkpoint.read(saved, *kind, self.param_groups)
-            clock = copy.copy(self._clock)
-            clock.restore(run.steps, run.V0)
+            clock = run.resume(self._clock)
             accepted.update(snapshot=run.snapshot, _clock=clock, _memory=run.memory)
             accepted.update(state=state, _warned=set(run.warned))
             # torch would cast the state to each parameter's dtype.
@@ -135,6 +162,10 @@ class LawOptimizer(torch.optim.Optimizer):
         twin.__setstate__(copy.deepcopy(state, memo))
         twin._callbacks = list(self._callbacks)
         return twin
+
+    def _present_V(self, snapshot: Snapshot) -> float:
+        """Return the V from which a new plan starts."""
+        return float(snapshot.V)
 
     def _check_group(self, group: groups.Group) -> None:
         """Raise if a new group's options make no sense."""

@@ -14,10 +14,12 @@ from torch import Tensor
 
 from torch_olf.monitor.snapshot import Snapshot
 from torch_olf.optim import migration, schema
+from torch_olf.optim.clock import Clock, Origin, Stopwatch
 from torch_olf.optim.groups import DEFAULTS, Group, check_group, is_game, precision_of
 from torch_olf.optim.minibatch import descent, projected
 from torch_olf.optim.minibatch.direction import real
 from torch_olf.optim.minibatch.game import rule
+from torch_olf.optim.saved_law import SavedLaw
 from torch_olf.optim.schema import OPTIONAL, Count, Place, Size, must_be, record
 from torch_olf.optim.stepper.state import StepperState
 from torch_olf.problems import sets
@@ -65,6 +67,29 @@ class SavedRun:
     format: Annotated[int, must_be("at least 1", lambda n: n >= 1)] = FORMAT
     #: All else that was saved, so that an entry is missed even where a run may not have it.
     contents: Annotated[list[str] | None, OPTIONAL] = None
+    #: The law that ``replan`` was last given, and where the run stood then.
+    replanned: Annotated[tuple[SavedLaw, Origin] | None, OPTIONAL] = None
+    stopwatch: Annotated[Stopwatch | None, OPTIONAL] = None
+
+    def note(self, clock: Clock) -> None:
+        """Take in what a clock knows beyond its steps and V₀."""
+        self.stopwatch = clock.stopwatch
+        if clock.first_law is not None:
+            self.replanned = SavedLaw.of(clock.law), clock.origin
+
+    def resume(self, clock: Clock) -> Clock:
+        """Return the saved run's clock, given that of the optimizer which loads it."""
+        if (self.stopwatch is None) != (clock.stopwatch is None):
+            needed = 'dt="seconds"' if self.stopwatch else "its number for dt"
+            raise ValueError(
+                "Of this state_dict and this optimizer, one counts steps and the other seconds. "
+                f"Nothing was loaded. Build the optimizer as the saved run's was, with {needed}."
+            )
+        law, origin = None, Origin()
+        if self.replanned is not None:
+            saved, origin = self.replanned
+            law = saved.restored([clock.law, clock.first_law or clock.law])
+        return clock.resumed(self.steps, self.V0, origin, self.stopwatch, law)
 
 
 def shapes(groups: Sequence[Group]) -> list[list[list[int]]]:
@@ -105,6 +130,8 @@ def read(
             "Build the optimizer with the parameters and groups of the saved run."
         )
     root.at(KEY).at("V0").require(run.V0 is not None or not run.steps, None, "a number")
+    if run.replanned and (began := run.replanned[1].steps) > run.steps:
+        root.at(KEY).at("replanned").refuse(f"begins at step {began}, of {run.steps}")
     options = _read_groups(state_dict["param_groups"], root.at("param_groups"), run, groups)
     owners = {
         i: (p, group)
@@ -199,14 +226,15 @@ def _read_parameter(saved: Any, place: Place, p: Tensor, fields: dict[str, Any],
 
 
 def _contents(state_dict: Mapping[str, Any]) -> Iterator[str]:
-    """Yield the path of each entry of the parameters' states and of the memory."""
+    """Yield the path of each entry of the parameters' states, the memory and the clock."""
 
     def walk(value: Any, path: str) -> Iterator[str]:
         for key, item in value.items() if isinstance(value, Mapping) else ():
             yield (own := f"{path}[{key!r}]")
             yield from walk(item, own)
 
-    return walk({"state": state_dict["state"], KEY: {"memory": state_dict[KEY]["memory"]}}, "")
+    own = {k: v for k, v in state_dict[KEY].items() if k in ("memory", "replanned", "stopwatch")}
+    return walk({"state": state_dict["state"], KEY: own}, "")
 
 
 def _difference(saved: list[list[list[int]]], own: list[list[list[int]]]) -> str | None:

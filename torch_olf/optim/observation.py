@@ -89,6 +89,8 @@ class Mean:
     constraints: dict[Key, Tensor]
     seen: dict[Key, Tensor]
     probes: dict[Key, list[Tensor]] = field(default_factory=dict)
+    #: The seconds that the step has taken, if the clock measures them.
+    lap: float | None = None
 
 
 def describe(key: Key) -> str:
@@ -173,8 +175,11 @@ def tally(parts: Sequence[Tensor | Indexed], like: Tensor) -> tuple[Tensor, Tens
     return sum(totals[1:], totals[0]), sum(counts[1:], counts[0])
 
 
-def mean(observations: Sequence[Observation]) -> Mean:
-    """Average detached observations. Every rank must have observed the same names."""
+def mean(observations: Sequence[Observation], lap: float | None = None, device: Any = None) -> Mean:
+    """Average detached observations. Every rank must have observed the same names.
+
+    The ``lap`` travels with them, on the ``device``.
+    """
     losses, constraints, partial = mean_losses(observations), {}, []
     observed = grouped(o.constraints for o in observations)
     for key in sorted(observed, key=describe):
@@ -185,9 +190,11 @@ def mean(observations: Sequence[Observation]) -> Mean:
             constraints[key] = torch.stack(tally(observed[key], values_of(observed[key][0])))
             partial.append(key)
     if (ranks := reductions.world_size()) > 1:
-        shared = iter(reductions.average([*losses.values(), *constraints.values()]))
+        laps = [] if lap is None else [torch.full((), lap, dtype=torch.float32, device=device)]
+        shared = iter(reductions.average([*losses.values(), *constraints.values(), *laps]))
         losses = {name: next(shared) for name in losses}
         constraints = {key: next(shared) for key in constraints}
+        lap = next(map(float, shared), None)
     seen = {}
     for key in partial:
         total, count = constraints[key]
@@ -198,7 +205,7 @@ def mean(observations: Sequence[Observation]) -> Mean:
         target: reductions.average([total / count for total in totals])
         for target, (count, totals) in pooled_probes(observations).items()
     }
-    return Mean(losses, constraints, seen, probes)
+    return Mean(losses, constraints, seen, probes, lap)
 
 
 def pooled_probes(observations: Sequence[Observation]) -> dict[Key, tuple[int, list[Tensor]]]:

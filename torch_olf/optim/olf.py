@@ -15,10 +15,10 @@ from torch_olf.laws import Law
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import recording
 from torch_olf.monitor.snapshot import Callback, Snapshot
-from torch_olf.optim import observation, report
+from torch_olf.optim import observation, reductions, report
 from torch_olf.optim.base import LawOptimizer
-from torch_olf.optim.clock import Clock
-from torch_olf.optim.groups import Group, check_players, is_game
+from torch_olf.optim.clock import Clock, TimeStep
+from torch_olf.optim.groups import Group, check_players, is_game, precision_of
 from torch_olf.optim.interrupts import Interrupts
 from torch_olf.optim.stepper.closure import Closure
 from torch_olf.optim.stepper.merit import (
@@ -52,7 +52,7 @@ class OLF(LawOptimizer):
         feedback: Which way to move.
         floor: The loss to aim for. V is then loss - floor, divided by its first value, which a
             network needs. With None, and in a game, V is ½|S|², which is zero at saddles too.
-        dt: The law's time per step.
+        dt: The law's time per step, or "seconds" for the wall clock's.
         callback: One or several callables, given a ``Snapshot`` after each step.
     """
 
@@ -71,7 +71,7 @@ class OLF(LawOptimizer):
         feedback: Feedback = HGD(),  # noqa: B008
         *,
         floor: float | None = None,
-        dt: float = 1.0,
+        dt: TimeStep = 1.0,
         callback: Callback | Iterable[Callback] | None = None,
     ) -> None:
         self.feedback = check_feedback(feedback)
@@ -113,6 +113,9 @@ class OLF(LawOptimizer):
         with Interrupts() as interrupts, recording(), torch.no_grad(), math_attention:
             current = self._closure = Closure(closure, self.param_groups)
             state, clock = self._memory.fork(), copy.copy(self._clock)
+            if (lap := clock.read()) is not None:
+                (mean,) = reductions.average([precision_of(self.param_groups).new_full((), lap)])
+                clock.begin_step(lap, float(mean))
             try:
                 snapshot, notes = interrupts.allow(lambda: self._tick(current, state, clock))
             except BaseException as error:
@@ -120,12 +123,23 @@ class OLF(LawOptimizer):
                 if not isinstance(error, _NotFinite):
                     raise
                 self._skip(f"The closure's {error} has a NaN or inf")
+                clock.end_step(taken=False)
+                self._clock = clock
                 return current.returned
             finally:
                 self._closure = current.graph = None
             self._memory, self._clock, self.snapshot = state, clock, snapshot
         self._announce(snapshot, notes)
         return current.returned
+
+    def replan(self, law: Law) -> None:
+        """Follow a new law from now: its time starts at 0, and its plan at the present V."""
+        if self._closure is not None:
+            raise RuntimeError(
+                "replan was called inside the closure, while a step follows the old plan. "
+                "Call it between two steps, or from a callback."
+            )
+        super().replan(law)
 
     def _skip(self, trouble: str) -> None:
         if self._clock.V0 is None:
@@ -169,7 +183,7 @@ class OLF(LawOptimizer):
         # Under constraints or in a game, negative curvature may belong to the solution.
         plain = merit.squares and merit.box is None and len(closure.variables.roles) == 1
         end = loop.run(watch=plain and not known.concave)
-        clock.steps += 1
+        clock.end_step()
         known.concave |= loop.concave
         outcome = StepOutcome(floor, end, clock, stalled=loop.stalled, rests=loop.rests)
         known.behind = not outcome.on_schedule

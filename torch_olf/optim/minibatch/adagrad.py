@@ -17,7 +17,6 @@ from torch import Tensor
 
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.minibatch.slices import Slices, largest, tiny
-from torch_olf.optim.minibatch.step_size import USUAL_STEPS
 from torch_olf.optim.reductions import gathered
 from torch_olf.optim.schema import Count, shaped
 
@@ -53,14 +52,19 @@ def first_distance(size: Tensor, slope: Tensor, loss: float, clock: Clock) -> Te
 
     Polyak's step, loss/slope, tells a distance even where the weights are all zero.
     """
-    T = horizon(clock)
+    T = clock.horizon(FEWEST_STEPS)
     guesses = torch.stack([size * (FIRST / T), abs(loss) / slope * (FIRST / math.sqrt(T))])
     return guesses.where(guesses > 0, math.inf).min().nan_to_num(posinf=0.0)
 
 
 def start(own: Slices, x: Tensor, g: Tensor, first: Tensor, clock: Clock) -> dict[str, Any]:
     """Return the state before a parameter's first step."""
-    T, extent, first, peak = horizon(clock), own.extent().amax(), first.to(x), largest(g)
+    T, extent, first, peak = (
+        clock.horizon(FEWEST_STEPS),
+        own.extent().amax(),
+        first.to(x),
+        largest(g),
+    )
     # A constant in the loss inflates Polyak's step. So where neither the weights nor a near
     # boundary confirm it, the weights are taken to need a size of 1 at most.
     is_told = (first > 0) & (x.any() | (first * T >= extent))
@@ -99,7 +103,7 @@ def preconditioner(
     state["variation"].addcmul_(change, change)
     # 1/K is one minus the cosine of the gradient's turn. Noise makes K = 1, as does a first step.
     cosine = (along / (square.sqrt() * own.dot(before, before).sqrt())).nan_to_num_(0.0, 0.0, 0.0)
-    least = math.exp(-GROWTH / horizon(clock)) if state["steps"] > 1 else 1.0
+    least = math.exp(-GROWTH / clock.horizon(FEWEST_STEPS)) if state["steps"] > 1 else 1.0
     damping = torch.mul(g, (1 - cosine).clamp_(least, 1.0), out=change)
     return inverse_root(own, torch.addcmul(state["variation"], damping, damping, out=damping))
 
@@ -125,9 +129,3 @@ def total(tensors: Sequence[Tensor]) -> Tensor:
     """Return the sum of all the entries' magnitudes, in at least single precision."""
     sizes = (tensor.abs() for tensor in tensors)
     return gathered([t.sum(dtype=torch.promote_types(t.dtype, torch.float32)) for t in sizes]).sum()
-
-
-def horizon(clock: Clock) -> float:
-    """Return the number of steps to plan for."""
-    steps = clock.deadline / clock.dt
-    return max(steps, FEWEST_STEPS) if math.isfinite(steps) else USUAL_STEPS

@@ -88,8 +88,8 @@ class Descent:
             if loss < batch.floor:
                 batch.notes["floor"] = BELOW_FLOOR.format(loss=loss, floor=batch.floor)
         objective = math.nan if loss is None else loss
-        if not clock.steps and sliced.starts_far_outside(batch):
-            # This loss and gradient say nothing of the set. The run begins at the projection.
+        if not clock.steps and (not clock.is_timed or sliced.starts_far_outside(batch)):
+            # The run's length is not known yet, or this loss and gradient say nothing of the set.
             project(batch.groups)
             return Advance(objective, norm, [0.0] * len(batch.groups))
         # While a constraint is behind, the loss's plan does not hold the step back.
@@ -97,7 +97,7 @@ class Descent:
         if afresh:
             batch.state.clear()
             self._start(rest[0] * slope_factor, rest[1], clock, hurry)
-            starts_low = not rest[1] or clock.deadline <= _SHORT * clock.dt
+            starts_low = not rest[1] or clock.length <= _SHORT
             # Multipliers take many steps to answer, and bold steps would swing around them.
             self.bold = starts_low and self.limit.estimate and not batch.seen.constraints
         else:

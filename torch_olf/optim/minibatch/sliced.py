@@ -103,7 +103,7 @@ def _unprojected(
         state["adagrad"] = adagrad.start(own, x, raw, law.first, law.clock)
     P = adagrad.inverse_root(own, v.mul_(1 - rates[1]).addcmul_(g, g, value=rates[1]).clone())
     sums = _sums(own, state, x, g, own.wide(S) / move.unit, P, rates[1], move)
-    m.lerp_(g, max(rates[0], WINDOWS / max(adagrad.horizon(law.clock), WINDOWS) * move.estimate))
+    m.lerp_(g, max(rates[0], WINDOWS / law.clock.horizon(WINDOWS) * move.estimate))
 
     w = _limit(own, state["adagrad"], x, raw, P, move, law) if move.estimate else P.clone()
     w.mul_(law.decay)

@@ -43,8 +43,8 @@ PACE = 5.0
 HEAD_START = 3.0
 #: The rise per step, in e-folds, that is always allowed where no loss tells the pace.
 BLIND_GROWTH = 0.1
-#: The steps that a run is taken to have when the law names no deadline, and at the least.
-USUAL_STEPS, FEWEST_STEPS = 500.0, 50.0
+#: A run of fewer steps is planned as one of this many.
+FEWEST_STEPS = 50.0
 #: With no deadline the limit falls as a power of the steps that missed the plan, after this many.
 #: The power lies between 1/2 and 1, where noisy steps converge (Robbins and Monro, 1951).
 PATIENCE, DECAY_POWER = 20.0, 0.7
@@ -174,7 +174,7 @@ class StepLimit:
         if clock.t >= clock.deadline:
             return self.overtime
         if math.isfinite(clock.deadline):
-            return 1 - clock.t / clock.deadline
+            return 1 - clock.progress
         return (1 + self.missed / PATIENCE) ** -DECAY_POWER if self.estimate else 1.0
 
     def weigh(self, size: float) -> float:
@@ -192,5 +192,4 @@ def is_near_plan(V: float, plan: float, V0: float = 1.0) -> bool:
 
 def horizon(clock: Clock) -> float:
     """Return the number of steps to plan for."""
-    steps = clock.deadline / clock.dt
-    return max(steps, FEWEST_STEPS) if math.isfinite(steps) else USUAL_STEPS
+    return clock.horizon(FEWEST_STEPS)

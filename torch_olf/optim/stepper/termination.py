@@ -169,7 +169,7 @@ class StepOutcome:
         clock, start, end = self._clock, self._floor.start, self._end
         level = (clock.V0 or 0.0) * self._loose**2
         if level >= end.V:
-            return level < start.V or clock.steps == 1
+            return level < start.V or clock.plan_steps == 1
         return self.on_schedule and self._stalled and not self._rests
 
     def _doubt(self, watched: bool) -> str | None:

@@ -253,11 +253,11 @@ def throttle(V: float, clock: Clock) -> float:
 
 def pace(clock: Clock, throttle: float) -> Pace:
     """Return what the law asks of the next step."""
-    horizon = clock.deadline / clock.dt
+    horizon = clock.length
     left = horizon - clock.steps
     if horizon == math.inf:
         due = float(clock.bound.time_to(clock.V0 or 0.0, 1e-4 * (clock.V0 or 0.0))) / clock.dt
-        horizon = max(due, FEWEST_STEPS) if due < math.inf else USUAL_STEPS
+        horizon = clock.origin.steps + (max(due, FEWEST_STEPS) if due < math.inf else USUAL_STEPS)
         landing, settle = horizon / max(horizon, clock.steps), 0.0
     elif left > 0:
         landing = min(left / (LANDING * horizon), 1.0)

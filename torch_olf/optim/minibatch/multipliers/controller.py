@@ -15,7 +15,7 @@ from torch_olf.optim.minibatch.batch import Advance, Batch
 from torch_olf.optim.minibatch.multipliers import probe as probes
 from torch_olf.optim.minibatch.multipliers.constraint import Constraint, Drive
 from torch_olf.optim.minibatch.multipliers.entries import flattened, observed
-from torch_olf.optim.minibatch.multipliers.plan import SLOWEST_RATE, Plans, run_share
+from torch_olf.optim.minibatch.multipliers.plan import SLOWEST_RATE, Plans
 from torch_olf.optim.minibatch.parts import Need
 from torch_olf.optim.observation import Key, Mean, Observation, describe
 from torch_olf.optim.reductions import gathered
@@ -169,7 +169,7 @@ class Controller:
         if seen.constraints:
             self._advance(seen, drive, plans, clock)
         for key, constraint in self.each.items():
-            progress, now = constraint.progress, (clock.steps, clock.deadline / clock.dt)
+            progress, now = constraint.progress, (clock.steps, clock.length)
             if (hopeless := progress.is_hopeless(*now)) or progress.has_missed(*now):
                 name, text = describe(key), UNMET if hopeless else MISSED
                 batch.notes[name] = text.format(name=name, state=progress.state)
@@ -178,7 +178,7 @@ class Controller:
 
     def _advance(self, seen: Mean, drive: Drive, plans: Plans, clock: Clock) -> None:
         """Advance the observed constraints, with one transfer to the host for all of them."""
-        rows, pending, run = [], [], run_share(clock)
+        rows, pending, run = [], [], clock.share
         for key, whole in seen.constraints.items():
             own, tick, (entries, values) = (
                 self.each[key],
@@ -227,6 +227,5 @@ def _drive(batch: Batch, taken: Advance) -> Drive:
         for step, group in zip(taken.steps, groups, strict=True)
         for p in group["params"]
     ]
-    deadline = clock.deadline / clock.dt
-    horizon = max(clock.steps, deadline if deadline < math.inf else 1 / SLOWEST_RATE, 1)
+    horizon = max(clock.steps, clock.horizon(1, otherwise=1 / SLOWEST_RATE))
     return Drive(steps, 0.0 if is_game(groups) else groups[0]["betas"][0], horizon)

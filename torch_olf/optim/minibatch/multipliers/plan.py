@@ -1,7 +1,8 @@
 """The law that each constraint follows, and what it allows at each step.
 
 A constraint's V is its squared violation as a share of the first, so its plan is the first
-violation times √V. Its time is the optimizer's: a deadline does not move if it appears late.
+violation times √V. Its time is the run's: a deadline does not move if it appears late, or
+if the optimizer is given a new law.
 """
 
 import math
@@ -93,29 +94,23 @@ class Plans:
         return {
             f"law for {name}": NEVER_SEEN.format(name=name)
             for name in self.unseen(keys)
-            if clock.t + clock.dt >= min(clock.deadline, self.laws[name].deadline(1.0))
+            if clock.time(1) >= min(clock.deadline, self.laws[name].deadline(1.0) - clock.began)
         }
 
     def tick(self, key: Key, clock: Clock) -> Tick:
-        """Return what is asked of a constraint now.
-
-        One without a law of its own follows the optimizer's, if that is the slower one halfway
-        through the default plan, or if there is no deadline.
-        """
+        """Return what is asked of a constraint now."""
         tick = clock.derived.get(key)
         if tick is None or tick.step != clock.steps:
             tick = clock.derived[key] = self._tick(key, clock)
         return tick
 
     def _tick(self, key: Key, clock: Clock) -> Tick:
-        law, chosen, fall, end = self.law(key), True, 0.0, DEFAULT_TIME * clock.deadline
+        law, chosen, fall = self.law(key), True, 0.0
         if law is not None:
-            share = math.sqrt(law.value(1.0, clock.t))
-            fall = max(share - math.sqrt(law.value(1.0, clock.t + clock.dt)), 0.0)
-        elif clock.V0 and 0 < end < math.inf and not _is_slow(clock.bound, clock.V0, end / 2):
-            share, chosen = (1 + math.cos(math.pi * min(clock.t / end, 1))) / 2, False
+            share = math.sqrt(law.value(1.0, clock.age))
+            fall = max(share - math.sqrt(law.value(1.0, clock.age + clock.dt)), 0.0)
         else:
-            share = run_share(clock)
+            share, chosen = default_share(clock)
         return Tick(clock.steps, share if share > ENDED else 0.0, chosen, law is not None, fall)
 
     def rate(self, key: Key, clock: Clock) -> float:
@@ -126,9 +121,16 @@ class Plans:
         return min(max(10 / max(steps, 1.0), SLOWEST_RATE), 0.5)
 
 
-def run_share(clock: Clock) -> float:
-    """Return the share of the first |S| that the optimizer's own law allows now."""
-    return math.sqrt(clock.plan() / clock.V0) if clock.V0 else float(not clock.steps)
+def default_share(clock: Clock) -> tuple[float, bool]:
+    """Return the share that a constraint with no law may keep, and whether the user chose it.
+
+    It follows the optimizer's law, if that is the slower one halfway through the default plan, or
+    if there is no deadline. A new plan goes on from where the last one had come to.
+    """
+    end, before = DEFAULT_TIME * clock.deadline, clock.origin.violation
+    if clock.V0 and 0 < end < math.inf and not _is_slow(clock.bound, clock.V0, end / 2):
+        return before * (1 + math.cos(math.pi * min(clock.t / end, 1))) / 2, False
+    return before * clock.plan_share, True
 
 
 def _is_slow(law: Law, V0: float, t: float) -> bool:

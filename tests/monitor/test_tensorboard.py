@@ -131,7 +131,7 @@ def test_a_rollback_leaves_each_step_once(tmp_path, own_writer, every, back_to, 
         for _ in range(2):
             opt.step(lambda: x @ x)
     assert logged_steps(tmp_path) == expected
-    assert len(list(tmp_path.iterdir())) == 1
+    assert len(list(tmp_path.glob("events.*"))) == 1
 
 
 def test_a_second_run_hides_none_of_the_users_scalars(tmp_path):

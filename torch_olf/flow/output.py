@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torch_olf.flow.clock import FlowClock
 from torch_olf.flow.orbit import Orbit, Segment
-from torch_olf.monitor.snapshot import Callback, Snapshot
+from torch_olf.monitor.outlook import Outlook
+from torch_olf.monitor.snapshot import Callback, Snapshot, with_outlook
 from torch_olf.problems.report import plain, read
 
 #: V is on schedule up to this share above the plan.
@@ -169,7 +170,7 @@ def _show(orbit: Orbit, part: Measured, first: int, callbacks: Sequence[Callback
         row = (i,) if problem.batched else (i, 0)
         residuals, multipliers, objective, _ = read(problem, part.z[row])
         numbers = part.V[row], part.plan[row], kept[row], residuals, objective, multipliers
-        snapshot = Snapshot(first + i, t, *plain(numbers))
+        snapshot = with_outlook(Snapshot(first + i, t, *plain(numbers)), Outlook())
         for callback in callbacks:
             callback(snapshot)
 

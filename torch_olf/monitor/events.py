@@ -37,8 +37,11 @@ def _restart(step: int) -> Any:
 class Directory:
     """Appends to an event file. Unlike a ``SummaryWriter`` it holds no thread and no open file."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.name = os.fspath(path)
+    #: The class's own serves a directory that release 0.1.0 pickled.
+    layout = True
+
+    def __init__(self, path: str | os.PathLike[str], *, layout: bool = True) -> None:
+        self.name, self.layout = os.fspath(path), layout
         self.path = os.path.abspath(os.path.expanduser(self.name))
         self.file = ""
         if not self.name or "://" in self.name:
@@ -70,7 +73,8 @@ class Directory:
             self._append(_event(file_version="brain.Event:2"))
             # An interrupted run went on past its checkpoint.
             self._append(_restart(step))
-            self._append(_event(step=step, summary=custom_scalars(LAYOUT)))
+            if self.layout:
+                self._append(_event(step=step, summary=custom_scalars(LAYOUT)))
         except OSError:
             # While the disk is full, each step would leave an empty file behind.
             with contextlib.suppress(OSError):
@@ -83,18 +87,22 @@ class Directory:
     def write(self, scalars: dict[str, float], step: int) -> None:
         self._add(_scalars(scalars, step))
 
-    def _add(self, event: Any) -> None:
-        if not os.path.exists(self.file):  # A write failed, or someone has cleared out old runs.
-            self.start(event.step)
-        self._append(event)
+    def write_all(self, points: dict[int, dict[str, float]]) -> None:
+        self._add(*(_scalars(scalars, step) for step, scalars in points.items()))
 
-    def _append(self, event: Any) -> None:
+    def _add(self, *events: Any) -> None:
+        if not os.path.exists(self.file):  # A write failed, or someone has cleared out old runs.
+            self.start(events[0].step)
+        self._append(*events)
+
+    def _append(self, *events: Any) -> None:
         from tensorboard.summary.writer.record_writer import RecordWriter
 
         # No reader gets past half a record, so a file is given up unless its write ends well.
         name, self.file = self.file, ""
         with open(name, "ab") as file:
-            RecordWriter(file).write(event.SerializeToString())
+            for event in events:
+                RecordWriter(file).write(event.SerializeToString())
         self.file = name
 
 
@@ -107,6 +115,12 @@ class Writer:
 
     def __repr__(self) -> str:
         return f"{type(self.writer).__name__}({repr(self.log_dir) if self.log_dir else ''})"
+
+    @property
+    def path(self) -> str | None:
+        """The writer's directory, if it has a local one."""
+        named = isinstance(self.log_dir, str | os.PathLike) and "://" not in str(self.log_dir)
+        return str(self.log_dir) if named and os.path.isdir(str(self.log_dir)) else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A ``SummaryWriter`` cannot be copied, so a copy of this opens another in its place."""

@@ -4,11 +4,18 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from torch_olf.monitor.outlook import Outlook
 from torch_olf.monitor.reporting import brief
 
 
+class _Carrier:
+    """Keeps an outlook out of a snapshot's fields, so that those stay plain values."""
+
+    __slots__ = ("_outlook",)
+
+
 @dataclass(frozen=True)
-class Snapshot:
+class Snapshot(_Carrier):
     """How a run stands after one step.
 
     Numbers are Python floats, or tensors with one entry per row in a batch.
@@ -42,6 +49,9 @@ class Snapshot:
     limited: bool | None = None
     forecast: float | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return dict(vars(self))  # The outlook holds a law, which may not be one that can be saved.
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         for name, absent in ("plans", {}), ("lr", None), ("limited", None), ("forecast", None):
@@ -51,6 +61,17 @@ class Snapshot:
         texts = {name: brief(value) for name, value in vars(self).items()}
         shown = (f"{name}={text}" for name, text in texts.items() if text not in ("None", "{}"))
         return f"Snapshot({', '.join(shown)})"
+
+
+def with_outlook(snapshot: Snapshot, outlook: Outlook) -> Snapshot:
+    """Return the snapshot, which now carries an outlook."""
+    object.__setattr__(snapshot, "_outlook", outlook)
+    return snapshot
+
+
+def outlook_of(snapshot: Snapshot) -> Outlook | None:
+    """Return what ``with_outlook`` gave it. A copy has none."""
+    return getattr(snapshot, "_outlook", None)
 
 
 Callback = Callable[[Snapshot], object]

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 
 from torch_olf.monitor import events
+from torch_olf.monitor.charts import Charts
 from torch_olf.monitor.reporting import is_batch, is_reporter, over_rows, worst
-from torch_olf.monitor.snapshot import Snapshot
+from torch_olf.monitor.snapshot import Snapshot, outlook_of
 
 #: Where 0 is drawn in a run that has had no other level: about log10 of float64's eps squared.
 LOG10_OF_ZERO = -32.0
@@ -19,8 +20,9 @@ LOG10_OF_ZERO = -32.0
 class TensorBoard:
     """A callback for ``solve``, ``integrate`` and the optimizers, which writes TensorBoard events.
 
-    V and the plan share one chart in the Custom Scalars tab, and each constraint's violation and
-    its plan another. A batch is shown by its worst row.
+    The first tab shows the loss, its plan up to the deadline and the forecast on one chart, and
+    each constraint's violation and its plan on another. Where V does not measure a loss, the chart
+    is of log₁₀ V. A batch is shown by its worst row.
     Events are on disk when the call returns, so there is nothing to close. Under
     ``torch.distributed`` only rank 0 writes.
 
@@ -28,6 +30,9 @@ class TensorBoard:
         writer_or_directory: A directory for this run, or a ``SummaryWriter``, which stays open.
         every: Write the steps that are multiples of this.
     """
+
+    #: Made at the first step, unless the destination has no local directory.
+    _charts: Charts | None = None
 
     def __init__(self, writer_or_directory: Any, *, every: int = 1) -> None:
         if isinstance(every, bool) or not isinstance(every, int | numbers.Integral) or every < 1:
@@ -42,18 +47,26 @@ class TensorBoard:
         step = int(worst(snapshot.step))
         if not self._started:
             self._destination.start(step)
+            path = self._destination.path
+            self._charts = None if path is None else Charts(path, self.every)
         elif step <= self._step:
             self._destination.rewind(step)
+        if self._charts and (not self._started or step <= self._step):
+            self._charts.rewind(step)
         self._started, self._step = True, step
-        if step % self.every == 0:
-            self._destination.write(self._scalars(snapshot), step)
+        if step % self.every:
+            return
+        self._destination.write(scalars := self._scalars(snapshot), step)
+        if self._charts and (outlook := outlook_of(snapshot)):
+            levels = scalars["olf/log10_V"], scalars["olf/log10_plan"]
+            self._charts.write(snapshot, outlook, step, levels)
 
     def __repr__(self) -> str:
         return f"TensorBoard({self._destination!r}, every={self.every})"
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy starts anew, as a run that resumes from here."""
-        return {**vars(self), "_started": False}
+        return {**vars(self), "_started": False, "_charts": None}
 
     def _scalars(self, snapshot: Snapshot) -> dict[str, float]:
         levels = {"olf/log10_V": worst(snapshot.V)}
@@ -66,6 +79,9 @@ class TensorBoard:
             scalars["olf/t"] = worst(snapshot.t)
         if snapshot.on_schedule is not None:
             scalars["olf/on_schedule"] = over_rows(snapshot.on_schedule, torch.mean)
+        for name in "lr", "limited", "forecast":
+            if (value := getattr(snapshot, name)) is not None:
+                scalars[f"olf/{name}"] = float(value)
         for tag, value in _tagged("olf/objective", snapshot.objective).items():
             scalars[tag] = over_rows(value, torch.mean)
         named = snapshot.residuals, snapshot.plans, snapshot.multipliers

@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_olf.laws import Law
-from torch_olf.monitor.snapshot import Callback, Snapshot
+from torch_olf.monitor.snapshot import Callback, Snapshot, with_outlook
 from torch_olf.optim import observation, report
 from torch_olf.optim.base import LawOptimizer
 from torch_olf.optim.clock import TimeStep
@@ -25,9 +25,10 @@ from torch_olf.optim.groups import (
 )
 from torch_olf.optim.interrupts import Interrupts
 from torch_olf.optim.minibatch import routing
-from torch_olf.optim.minibatch.batch import Batch
+from torch_olf.optim.minibatch.batch import Advance, Batch
 from torch_olf.optim.minibatch.descent import Descent
 from torch_olf.optim.minibatch.direction import AdamDirection
+from torch_olf.optim.minibatch.forecast import Forecast
 from torch_olf.optim.minibatch.game.barrier import weighted
 from torch_olf.optim.minibatch.game.rule import Play
 from torch_olf.optim.minibatch.multipliers.controller import Controller
@@ -36,6 +37,8 @@ from torch_olf.optim.minibatch.multipliers.probe import Model
 from torch_olf.optim.minibatch.pending import CUT_GRAPH, PendingObservations
 from torch_olf.optim.minibatch.scratch import Scratch
 from torch_olf.optim.minibatch.step_size import StepLimit, is_near_plan
+from torch_olf.optim.outlook import ClockOutlook
+from torch_olf.optim.schema import OPTIONAL
 from torch_olf.results import Multipliers
 
 NOT_FINITE = (
@@ -60,6 +63,8 @@ class MinibatchState:
     descent: Descent
     game: Play
     constraints: Controller
+    #: None until a step on one loss has been taken.
+    forecast: Annotated[Forecast | None, OPTIONAL] = None
 
 
 class OLFAdam(LawOptimizer):
@@ -218,7 +223,7 @@ class OLFAdam(LawOptimizer):
         plan = clock.plan()
         residuals, multipliers = report.summary(advance.stationarity, constraints.norms())
         is_near = is_near_plan(V, plan, clock.V0 or 0.0)
-        return Snapshot(
+        snapshot = Snapshot(
             step=clock.steps,
             t=clock.t,
             V=V,
@@ -230,7 +235,16 @@ class OLFAdam(LawOptimizer):
             plans=report.labelled(constraints.allowed(plans, clock)),
             lr=advance.lr,
             limited=advance.limited,
+            forecast=self._forecast(batch, advance) if isinstance(rule, Descent) else None,
         )
+        gap = self._memory.descent.tracker.gap
+        losses = None if gap is None else (batch.floor, gap)
+        return with_outlook(snapshot, ClockOutlook(clock, losses, plans, constraints.norms()))
+
+    def _forecast(self, batch: Batch, advance: Advance) -> float | None:
+        memory = self._memory
+        memory.forecast = memory.forecast or Forecast.new(batch.clock)
+        return memory.forecast.update(batch, advance, memory.descent.tracker)
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)

@@ -14,12 +14,13 @@ from torch_olf.feedback import HGD, Feedback, check_feedback
 from torch_olf.laws import Law
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import recording
-from torch_olf.monitor.snapshot import Callback, Snapshot
+from torch_olf.monitor.snapshot import Callback, Snapshot, with_outlook
 from torch_olf.optim import observation, reductions, report
 from torch_olf.optim.base import LawOptimizer
 from torch_olf.optim.clock import Clock, TimeStep
 from torch_olf.optim.groups import Group, check_players, is_game, precision_of
 from torch_olf.optim.interrupts import Interrupts
+from torch_olf.optim.outlook import ClockOutlook
 from torch_olf.optim.stepper.closure import Closure
 from torch_olf.optim.stepper.merit import (
     AugmentedLagrangian,
@@ -204,7 +205,7 @@ class OLF(LawOptimizer):
         )
         notes = outcome.warnings(snapshot, lags=feedback.lags, watched=plain)
         closure.finish(end.call)
-        return snapshot, notes
+        return with_outlook(snapshot, ClockOutlook(clock)), notes
 
     def _begin(
         self, closure: Closure, state: StepperState, clock: Clock

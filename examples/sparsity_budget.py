@@ -1,6 +1,6 @@
 """Classify digits from 30% of their pixels, with the density on a straight line until step 600.
 
-Run `tensorboard --logdir runs`: the Custom Scalars tab shows the violation on its plan.
+Run `tensorboard --logdir runs`: the first tab shows the violation on its plan.
 """
 
 import torch

@@ -110,7 +110,8 @@ def test_defaults_come_close_to_a_tuned_adam(law, tuned_adam):
 
 
 def test_an_unreachable_plan_trains_well_and_says_so(tuned_adam):
-    run = Run(olf.PrescribedTime(300), floor=-1.0).train(300)
+    with pytest.warns(olf.ConvergenceWarning, match="unlikely to reach floor=-1"):
+        run = Run(olf.PrescribedTime(300), floor=-1.0).train(300)
     assert not any(snapshot.on_schedule for snapshot in run.history[20:])
     assert run.held_out() < 1.3 * tuned_adam
 

@@ -111,6 +111,8 @@ def _destination(given: Any) -> events.Directory | events.Writer:
 
 def _tagged(tag: str, value: Any) -> dict[str, Any]:
     """Flatten nested dicts and sequences into one tag per leaf."""
+    if isinstance(value, float):  # Most are, and the test for a mapping is slow.
+        return {tag: value}
     if isinstance(value, list | tuple):
         value = dict(enumerate(value))
     if not isinstance(value, Mapping):

@@ -5,6 +5,7 @@ import importlib
 import inspect
 import itertools
 import re
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pydoc_data.topics import topics
@@ -19,41 +20,45 @@ LANGUAGE_MODEL = "distilbert/distilgpt2"
 
 @dataclass(frozen=True)
 class Task:
-    """A model, its data and its budget. ``rates`` is the grid for the peers that need one."""
+    """A model, its data and its budget. Peers that need a rate search for it from ``rate``."""
 
     model: Callable
     data: Callable
     loss: Callable
     steps: int
     batch: int
-    rates: tuple
+    rate: float = 1e-2
     seeds: int = 3
 
 
-def train(task, make_optimizer, seed):
-    """Return the held-out loss. ``make_optimizer(parameters, steps)`` may add a scheduler."""
+def train(task, make_optimizer, seed, share=1.0):
+    """Return the held-out loss and the processor time, after this share of the task's steps.
+
+    ``make_optimizer(model, steps)`` returns an optimizer, or several in a list, with schedulers.
+    """
     (X, Y), (X_test, Y_test) = task.data()
     torch.manual_seed(seed)
-    model = task.model().train()
-    made = make_optimizer([p for p in model.parameters() if p.requires_grad], task.steps)
-    optimizer, scheduler = made if isinstance(made, tuple) else (made, None)
+    model, rows = task.model().train(), batches(len(X), task, seed)[: round(share * task.steps)]
+    made = make_optimizer(model, len(rows))
+    steppers = made if isinstance(made, list) else [made]
+    optimizer = steppers[0]
     observe = getattr(optimizer, "observe", lambda loss: loss)
     is_schedule_free = hasattr(optimizer, "eval")
     if is_schedule_free:
         optimizer.train()
-    rows = batches(len(X), task, seed)
+    start = time.process_time()
     for batch in rows:
-        optimizer.zero_grad()
+        model.zero_grad()
         observe(task.loss(model(X[batch]), Y[batch])).backward()
-        optimizer.step()
-        if scheduler is not None:
-            scheduler.step()
+        for stepper in steppers:
+            stepper.step()
+    seconds = time.process_time() - start
     with torch.no_grad():
         if is_schedule_free:
             optimizer.eval()
             # Its averaged weights need BatchNorm statistics of their own.
             torch.optim.swa_utils.update_bn((X[batch] for batch in rows[:50]), model)
-        return float(task.loss(model.eval()(X_test), Y_test))
+        return float(task.loss(model.eval()(X_test), Y_test)), seconds
 
 
 def batches(size, task, seed):
@@ -215,22 +220,14 @@ def next_token_loss(logits, tokens):
     return F.cross_entropy(logits.flatten(0, 1), tokens.flatten())
 
 
-RATES = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
-FINE_RATES = (3e-5, 1e-4, 3e-4, 1e-3)
 TASKS = {
-    "MLP": Task(lambda: mlp(784, 128, 10), mnist, F.cross_entropy, 500, 64, RATES),
-    "CNN with BatchNorm": Task(cnn, mnist, F.cross_entropy, 400, 32, RATES),
-    "autoencoder": Task(
-        lambda: mlp(196, 96, 16, 96, 196), mnist_pixels, F.mse_loss, 1000, 64, RATES
-    ),
-    "badly scaled regression": Task(
-        lambda: mlp(7, 64, 64, 1), cars, F.mse_loss, 1500, 32, (*RATES, 3e-1)
-    ),
-    "character transformer": Task(
-        CharacterTransformer, characters, next_token_loss, 500, 16, RATES
-    ),
-    "fine-tuning MiniLM": Task(SentenceClassifier, sentences, F.cross_entropy, 80, 8, FINE_RATES),
-    "fine-tuning distilgpt2": Task(
-        LanguageModel, word_pieces, next_token_loss, 60, 2, FINE_RATES, seeds=1
-    ),
+    "MLP": Task(lambda: mlp(784, 128, 10), mnist, F.cross_entropy, 500, 64),
+    "CNN with BatchNorm": Task(cnn, mnist, F.cross_entropy, 400, 32),
+    "autoencoder": Task(lambda: mlp(196, 96, 16, 96, 196), mnist_pixels, F.mse_loss, 1000, 64),
+    "badly scaled regression": Task(lambda: mlp(7, 64, 64, 1), cars, F.mse_loss, 1500, 32, 3e-2),
+    "character transformer": Task(CharacterTransformer, characters, next_token_loss, 500, 16),
+}
+PRETRAINED = {
+    "fine-tuning MiniLM": Task(SentenceClassifier, sentences, F.cross_entropy, 80, 8, 3e-4),
+    "fine-tuning distilgpt2": Task(LanguageModel, word_pieces, next_token_loss, 60, 2, 1e-4, 1),
 }

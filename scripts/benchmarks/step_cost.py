@@ -1,13 +1,15 @@
-"""The time of OLFAdam's step at 10 million parameters, beside AdamW(foreach=True)."""
+"""The time of a step at 10 million parameters: OLFAdam's beside AdamW's, OLFMuon's beside Muon's."""
 
+import argparse
 import statistics
 import time
 
 import torch
 
 import torch_olf as olf
+from scripts.benchmarks.timing import table
 
-WARM_UP, REPEATS = 5, 30
+WARM_UP = 2
 SHAPES = {
     "one matrix": [(3163, 3163)],
     "10 wide layers": [(1000, 1000), (1000,)] * 10,
@@ -31,32 +33,44 @@ def step_time(optimizer, parameters):
     return time.process_time() - start
 
 
-def compare(shapes):
-    """Return the median step times of AdamW and OLFAdam, which take turns."""
+def adamw(parameters):
+    return torch.optim.AdamW(parameters, foreach=True)
+
+
+def muon(parameters):
+    """Muon takes only matrices, so the vectors cost it nothing here."""
+    return torch.optim.Muon([p for p in parameters if p.ndim == 2])
+
+
+#: Each optimizer's peer, and the number of steps to time.
+PEERS = {"OLFAdam": ("AdamW", adamw, 30), "OLFMuon": ("Muon", muon, 5)}
+
+
+def compare(name, shapes):
+    """Return the median step times of the peer and of our optimizer, which take turns."""
     theirs, ours = ([torch.randn(shape, requires_grad=True) for shape in shapes] for _ in range(2))
-    adamw = torch.optim.AdamW(theirs, foreach=True)
-    olf_adam = olf.optim.OLFAdam(ours, olf.PrescribedTime(1000), weight_decay=0.01)
-    times = [
-        (step_time(adamw, theirs), step_time(olf_adam, ours)) for _ in range(WARM_UP + REPEATS)
-    ]
+    _, make_peer, repeats = PEERS[name]
+    peer = make_peer(theirs)
+    own = getattr(olf.optim, name)(ours, olf.PrescribedTime(1000), weight_decay=0.01)
+    times = [(step_time(peer, theirs), step_time(own, ours)) for _ in range(WARM_UP + repeats)]
     return [statistics.median(column) for column in zip(*times[WARM_UP:], strict=True)]
 
 
+def rows(name):
+    for model, shapes in SHAPES.items():
+        peer, ours = compare(name, shapes)
+        yield model, len(shapes), f"{peer * 1e3:.1f}", f"{ours * 1e3:.1f}", f"{ours / peer:.2f}"
+
+
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=list(PEERS))
+    only = parser.parse_args().only
     torch.set_num_threads(1)
     torch.manual_seed(0)
-    print("| 10 million parameters as | Tensors | AdamW, ms | OLFAdam, ms | Ratio |")
-    print("|---|---|---|---|---|")
-    for name, shapes in SHAPES.items():
-        adamw, ours = compare(shapes)
-        cells = [
-            name,
-            len(shapes),
-            f"{adamw * 1e3:.1f}",
-            f"{ours * 1e3:.1f}",
-            f"{ours / adamw:.2f}",
-        ]
-        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    for name in [only] if only else PEERS:
+        times = f"{PEERS[name][0]}, ms", f"{name}, ms"
+        table(["10 million parameters as", "Tensors", *times, "Ratio"], rows(name))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """Muon's direction (Jordan et al., 2024): a matrix's momentum, with its singular values made equal.
 
-Its length is that of Adam's step, which is called grafting (Agarwal et al., 2020). So the law's
-step and the limit keep Adam's units, and one limit serves matrices and vectors.
+Its columns, and then its rows, get the lengths that they have in Adam's step: grafting (Agarwal et
+al., 2020), line by line. So the law's step and the limit keep Adam's units, a row of a table rests
+when Adam's would, and the weights of a faint input move as fast as those of a strong one.
 """
 
 import functools
@@ -13,7 +14,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torch_olf.optim.groups import Group
-from torch_olf.optim.minibatch.direction import AdamDirection, Tensors
+from torch_olf.optim.minibatch.direction import EPS, AdamDirection, Tensors
 
 #: Jordan's quintic. Five rounds take singular values between 0.002 and 1 to between 0.68 and 1.21.
 QUINTIC, ROUNDS = (3.4445, -4.7750, 2.0315), 5
@@ -45,29 +46,38 @@ class Orthogonal(AdamDirection):
     def move(
         self, x: Tensors, g: Tensors, m: Tensors, P: Tensors, size: float, group: Group
     ) -> None:
-        M = torch.stack(list(m)).reshape(len(m), self.rows, -1)
-        tiny = torch.finfo(M.dtype).tiny
-        length = vector_norm(torch.stack(list(P)).reshape_as(M).mul_(M), dim=(1, 2), keepdim=True)
-        M.lerp_(torch.stack(list(g)).reshape_as(M), 1 - group["betas"][0])
-        M.div_(M.abs().amax((1, 2), keepdim=True).clamp_min_(tiny))
-        if self.is_complex:
-            M = torch.view_as_complex(M.view(len(m), self.rows, -1, 2))
-        U = orthogonalised(M)
-        U = U * (length / vector_norm(U, dim=(1, 2), keepdim=True).clamp_min_(tiny))
-        steps = torch.view_as_real(U) if self.is_complex else U
-        torch._foreach_add_(x, list(steps.reshape(len(x), *x[0].shape)), alpha=-size)
+        momentum = self._stacked(m)
+        U = torch.lerp(momentum, self._stacked(g), 1 - group["betas"][0]).contiguous()
+        orthogonalise(torch.view_as_complex(U.unflatten(2, (-1, 2))) if self.is_complex else U)
+        # Below this a sum of squares has underflowed, and dividing by its root would overshoot.
+        least = math.sqrt(torch.finfo(U.dtype).tiny)
+        squares = torch.mul(U, U)
+        columns = squares.sum(1, keepdim=True).sqrt_().clamp_min_(least)
+        torch.mul(momentum, self._stacked(P), out=squares).square_()
+        U.mul_(squares.sum(1, keepdim=True).sqrt_().div_(columns))
+        rows = vector_norm(U, dim=2, keepdim=True).clamp_min_(least)
+        U.mul_(squares.sum(2, keepdim=True).sqrt_().div_(rows))
+        torch._foreach_add_(x, U.view(len(x), *x[0].shape).unbind(), alpha=-size)
+
+    def _stacked(self, tensors: Tensors) -> Tensor:
+        """Return the tensors as a batch of real matrices, to read only."""
+        batch = tensors[0] if len(tensors) == 1 else torch.stack(tensors)
+        return batch.reshape(len(tensors), self.rows, -1)
 
 
-def orthogonalised(M: Tensor) -> Tensor:
-    """Return about UVᴴ for each matrix UΣVᴴ of a batch, by the Newton–Schulz iteration."""
+def orthogonalise(M: Tensor) -> None:
+    """Overwrite each matrix UΣVᴴ of a batch with about UVᴴ, by the Newton–Schulz iteration."""
     a, b, c = QUINTIC
     is_tall = M.shape[1] > M.shape[2]
-    X = M / vector_norm(M, dim=(1, 2), keepdim=True).clamp_min_(torch.finfo(M.dtype).tiny)
-    X = (X.mT if is_tall else X).to(_precision(M))
+    X = M.div_(vector_norm(M, dim=(1, 2), keepdim=True).add_(EPS)).to(_precision(M))
+    # On a CPU the batched product copies a transposed factor, and the plain one does not.
+    X, add_product = (X[0], torch.addmm) if len(X) == 1 else (X, torch.baddbmm)
     for _ in range(ROUNDS):
-        A = X @ X.mH
-        X = torch.baddbmm(X, torch.baddbmm(A, A, A, beta=b, alpha=c), X, beta=a)
-    return (X.mT if is_tall else X).to(M.dtype)
+        A = X.mH @ X if is_tall else X @ X.mH
+        B = add_product(A, A, A, beta=b, alpha=c)
+        B.diagonal(dim1=-2, dim2=-1).add_(a)
+        X = X @ B if is_tall else B @ X
+    M.copy_(X)
 
 
 def _precision(M: Tensor) -> torch.dtype:

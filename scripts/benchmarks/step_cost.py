@@ -1,4 +1,4 @@
-"""The time of a step at 10 million parameters: OLFAdam's beside AdamW's, OLFMuon's beside Muon's."""
+"""The time of a step at 10 million parameters, beside that of AdamW or Muon."""
 
 import argparse
 import statistics
@@ -43,7 +43,7 @@ def muon(parameters):
 
 
 #: Each optimizer's peer, and the number of steps to time.
-PEERS = {"OLFAdam": ("AdamW", adamw, 30), "OLFMuon": ("Muon", muon, 5)}
+PEERS = {"OLFAdam": ("AdamW", adamw, 30), "OLFMuon": ("Muon", muon, 3)}
 
 
 def compare(name, shapes):

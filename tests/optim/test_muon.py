@@ -45,10 +45,10 @@ def test_a_matrix_moves_along_its_polar_factor_with_the_lengths_of_adams_lines(
 
 def test_the_weights_of_a_faint_input_are_learned(device):
     scales, exact = torch.logspace(-2, 1, 8, device=device), torch.randn(4, 8, device=device)
-    W, X = torch.zeros_like(exact, requires_grad=True), torch.randn(256, 8, device=device) * scales
-    opt = OLFMuon([W], olf.PrescribedTime(300, mu=200), lr=0.05)
+    W = torch.zeros_like(exact, requires_grad=True)
+    opt = OLFMuon([W], olf.PrescribedTime(300), lr=0.05)
     for _ in range(300):
-        opt.step(lambda: (X @ (W - exact).T).square().mean())
+        opt.step(lambda: ((W - exact - 0.1 * torch.randn_like(W)) * scales).square().mean())
     assert (W - exact)[:, 0].norm() < 0.1 * exact[:, 0].norm()
 
 

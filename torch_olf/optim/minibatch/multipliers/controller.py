@@ -78,7 +78,7 @@ class Controller:
 
     def behind(self) -> bool:
         """Return whether any constraint is behind, so that the step should be at its limit."""
-        return any(own.progress.state.pressing for own in self.each.values())
+        return any(own.progress.hurries for own in self.each.values())
 
     def needs(self, batch: Batch) -> list[Need]:
         """Return what the constraints that have been probed ask of a step."""

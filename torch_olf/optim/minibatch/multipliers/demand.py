@@ -23,8 +23,6 @@ SHAKE = 0.004
 #: The most that the step shrinks and recovers by at once, and the least share of it that is left:
 #: a first violation may be tiny by chance.
 SHRINK, RECOVER, LEAST_SHARE = 0.8, 1.02, 0.1
-#: A correlation of successive changes that the noise of batches does not reach.
-EXACT = 0.6
 
 
 @dataclass
@@ -37,8 +35,6 @@ class Demand:
     #: first/|∇c|₁ at the latest probe, and the most that ``step`` may be until the next.
     distance: Size = 0.0
     longest: Size = 0.0
-    #: Whether the constraint has shown itself free of noise. Once it shakes, it no longer can.
-    is_exact: bool = False
 
     def learn(self, distance: float, step: float) -> None:
         """Take in a probe that was made during a step of this size."""
@@ -47,9 +43,7 @@ class Demand:
     def advance(self, tick: Tick, gain: Gain) -> None:
         """Take in a step."""
         first, change = gain.latest.first * tick.own, gain.latest.change
-        self.is_exact = self.is_exact or gain.correlation > EXACT
-        is_shaken = (self.is_exact or gain.smooth) and first and change
-        room = SHAKE * first / change if is_shaken else math.inf
+        room = SHAKE * first / change if gain.current and first and change else math.inf
         self.share = min(max(self.share * min(max(room, SHRINK), RECOVER), LEAST_SHARE), 1.0)
         # One that the batches move further than its plan does has to be learnt from them, which
         # takes the limit's own warm-up. Holding a VAE to its plan during that collapses it.

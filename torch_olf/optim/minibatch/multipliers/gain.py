@@ -38,6 +38,9 @@ BAND = 0.1
 #: Above this correlation of successive changes, the noise in e is less than a step's effect.
 #: e then counts as smooth, until the correlation is gone.
 SMOOTH = 0.2
+#: The noise of batches does not reach this one. e then counts as free of noise for good: ringing
+#: would pass for noise, and the delay with which noise is met would keep it up.
+EXACT = 0.5
 #: A noisy inequality aims inside by this many standard errors of its mean over the whole run.
 MARGIN = 2.0
 #: K is set for at least this share of the longest step, or the last steps would jolt λ.
@@ -84,7 +87,13 @@ class Gain:
     correlation: float = -0.5
     #: Whether the steps move e by more than the batches do.
     smooth: bool = False
+    exact: bool = False
     latest: Measured = Measured(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)  # noqa: RUF009
+
+    @property
+    def current(self) -> bool:
+        """Whether a batch's own e may weigh it."""
+        return self.smooth or self.exact
 
     def retune(self, h: float, known: Sensitivity, momentum: float, loose: float) -> float:
         """Set K, and return ω. ``loose`` is the share of the first violation to follow loosely."""
@@ -103,7 +112,8 @@ class Gain:
         self.integral = self.K + known.balance * max(min(bold, _LARGEST) - self.K, 0.0)
         self.limit = min(OUTLIER * worth / CAUTION, _LARGEST)
         # Extrapolation multiplies the gain on fast changes, so it gets only the room that K leaves.
-        room = correction / (self.K * h * self.active or math.inf)
+        # Of several entries, some mix may answer so strongly that there is none.
+        room = correction / (self.K * h or math.inf) if self.smooth and len(known.slope) == 1 else 0
         self.lead = min(momentum / (1 - momentum) / DAMPING, room)
         rate = DAMPING * min(self.K * h + known.balance * (1 - momentum), 1 - momentum)
         # A leader answers to λ in the wrong direction, so λ must be slower than its follower.
@@ -125,6 +135,7 @@ class Gain:
             cosine = (a / b + b / a - (c / a) * (c / b)) / 2
             self.correlation += SLOWEST_RATE * (min(1.0, max(-1.0, cosine)) - self.correlation)
             self.smooth = self.correlation > (0.0 if self.smooth else SMOOTH)
+            self.exact = self.exact or self.correlation > EXACT
         if found.active:
             self.count += 1
             rate = max(rate, 1 / self.count)

@@ -50,7 +50,7 @@ class Multiplier:
         the last step's e, unless the values move smoothly or that step did not see the entry.
         """
         last, visited = pick(self.excess, entries), self.visited
-        if isinstance(visited, int) and visited == tick.step - 1 and not gain.smooth:
+        if isinstance(visited, int) and visited == tick.step - 1 and not gain.current:
             return last
         now = values.detach().to(last)
         if tick.share:
@@ -60,7 +60,7 @@ class Multiplier:
         visited = pick(visited, entries)
         if tick.share:
             now.masked_fill_(visited < 0, 0.0)  # Its plan will start from this value.
-        return now if gain.smooth else torch.where(visited == tick.step - 1, last, now)
+        return now if gain.current else torch.where(visited == tick.step - 1, last, now)
 
     def moved(self, entries: Entries, push: Tensor, scale: Tensor | None, by: float = 1) -> Tensor:
         """Return λ + by·push within its range, for a push in the controller's terms."""

@@ -76,12 +76,19 @@ class Progress:
     level: Size = 0.0
     variance: Size = 0.0
     stall: Stall | None = None
+    #: Set to 1 while it is pressing, and then forgotten at the rate of its averages.
+    pressure: Size = 0.0
 
     @property
     def V(self) -> float:
         """The squared violation, as a share of the largest value so far."""
         owed = max(self.state.violation - self.state.credit, 0.0)
         return (owed / self.scale) ** 2 if self.scale else 0.0
+
+    @property
+    def hurries(self) -> bool:
+        """Whether it has been pressing of late. Steps that stop and start again would shake it."""
+        return self.state.pressing or self.pressure > TOLERANCE
 
     def advance(self, norms: Norms, tick: Tick, run: float, rate: float) -> None:
         """Take in a step. The optimizer's own law allows the share ``run``."""
@@ -92,6 +99,7 @@ class Progress:
         share = tick.share
         allowed = self.scale * max(TOLERANCE * math.sqrt(share), RESOLUTION) + error
         pressing = violation - first * share > allowed
+        self.pressure = max(float(pressing), (1 - rate) * self.pressure)
         # It is judged by the plan that was promised, though the default one has been tightened.
         first = max(first, self.state.first)
         excess, credit = violation - first * share, first * max(share - run, 0.0)

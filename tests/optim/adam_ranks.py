@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -33,6 +34,18 @@ def data_parallel(rank):
     return {"weights": run.weights, "V": run.opt.snapshot.V, "logged": len(run.history)}
 
 
+def timed(rank, kind):
+    """Run for 3 seconds, on clocks that give a step 0.25 on rank 0 and 0.75 on rank 1."""
+    x, times, now = torch.ones(2, requires_grad=True), [], 100.0 * rank
+    opt = kind([x], olf.PrescribedTime(3), dt="seconds")
+    while not opt.done:
+        now += 0.25 + 0.5 * rank
+        with mock.patch("time.perf_counter", return_value=now):
+            opt.step(lambda: x @ x)
+        times.append(opt.snapshot.t)
+    return times
+
+
 def sharded():
     model = fully_shard(network(), mesh=init_device_mesh("cpu", (2,)))
     try:
@@ -45,6 +58,7 @@ def sharded():
 if __name__ == "__main__":
     dist.init_process_group("gloo")
     rank = dist.get_rank()
-    torch.save({**data_parallel(rank), "sharded": sharded()}, f"rank{rank}.pt")
+    times = [timed(rank, kind) for kind in (olf.optim.OLFAdam, olf.optim.OLF)]
+    torch.save({**data_parallel(rank), "times": times, "sharded": sharded()}, f"rank{rank}.pt")
     dist.barrier()
     dist.destroy_process_group()

@@ -23,6 +23,7 @@ def test_ranks_match_one_process_and_sharding_is_refused(run_python, tmp_path):
     run.train(STEPS, before_step=lambda: nn.utils.clip_grad_norm_(run.model.parameters(), MAX_NORM))
 
     assert_same(first["weights"], second["weights"])
+    assert first["times"] == second["times"] == [[0.5 * k for k in range(7)]] * 2
     assert first["V"] == second["V"]
     torch.testing.assert_close(first["weights"], run.weights, rtol=0, atol=3e-4)
     assert (first["logged"], second["logged"]) == (STEPS, 0)

@@ -12,7 +12,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_olf.laws import Law
 from torch_olf.monitor.snapshot import Callback, Snapshot, with_outlook
-from torch_olf.optim import observation, report
+from torch_olf.optim import advice, observation, report
 from torch_olf.optim.base import LawOptimizer
 from torch_olf.optim.clock import TimeStep
 from torch_olf.optim.groups import (
@@ -111,6 +111,8 @@ class OLFAdam(LawOptimizer):
         if floor is None:
             raise ValueError("floor got None. OLFAdam needs a finite number: the loss to aim for.")
         defaults = {"lr": 1.0 if lr is None else lr, "betas": betas, "weight_decay": weight_decay}
+        #: Each group's "lr" as it was given, before any warm-up has changed it.
+        self._given_rates: list[float] = []
         super().__init__(params, law, defaults, floor=floor, dt=dt, callback=callback)
         self._plans, estimate = Plans(constraint_laws), lr is None
         self._memory = MinibatchState(Descent(StepLimit(estimate)), Play(estimate), Controller())
@@ -118,7 +120,14 @@ class OLFAdam(LawOptimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        if "_given_rates" not in vars(self):
+            self._given_rates = [1.0] * len(self.param_groups)
         self._pending, self._scratch = PendingObservations(), Scratch()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group of parameters, which may carry a role, "bounds" and a "set"."""
+        super().add_param_group(param_group)
+        self._given_rates.append(self.param_groups[-1]["lr"])
 
     @property
     def multipliers(self) -> Multipliers:
@@ -193,6 +202,15 @@ class OLFAdam(LawOptimizer):
         # With constraints, the loss's own V is held to the plan too, and may be the larger.
         return max(float(snapshot.V), self._memory.descent.tracker.V)
 
+    def _is_unguided(self) -> bool:
+        """Return whether V is 0 only because the floor is no floor, and no constraint has a plan.
+
+        A floor that the user chose, and that was reached from above, was a target that is met.
+        """
+        tracker = self._memory.descent.tracker
+        is_below = tracker.V <= 0 if tracker.began_below() else tracker.V < 0 and not self.floor
+        return is_below and not self._memory.constraints.each
+
     def _rule(self) -> Descent | Play:
         return self._memory.game if is_game(self.param_groups) else self._memory.descent
 
@@ -220,6 +238,9 @@ class OLFAdam(LawOptimizer):
             batch.notes["deadline"] = PAST_DEADLINE.format(deadline=clock.deadline)
         V, keeps_up = rule.judge(advance, constraints, clock)
         clock.end_step()
+        batch.notes.update(advice.far_deadline(clock))
+        if self._memory.game.estimate and "rate" not in self._warned:
+            batch.notes.update(advice.small_rates(groups, self._given_rates, clock))
         plan = clock.plan()
         residuals, multipliers = report.summary(advance.stationarity, constraints.norms())
         is_near = is_near_plan(V, plan, clock.V0 or 0.0)
@@ -228,7 +249,7 @@ class OLFAdam(LawOptimizer):
             t=clock.t,
             V=V,
             plan=plan,
-            on_schedule=keeps_up and is_near and constraints.keep_up(),
+            on_schedule=keeps_up and is_near and constraints.keep_up() and not self._is_unguided(),
             residuals=residuals,
             objective=advance.objective,
             multipliers=multipliers,

@@ -22,7 +22,7 @@ from torch_olf.optim.minibatch.multipliers.plan import default_share
 from torch_olf.results import ConvergenceWarning
 
 #: The topics of the warnings that concern one plan, and may be given again for the next.
-_OF_ONE_PLAN = frozenset({"deadline", "missed"})
+_OF_ONE_PLAN = frozenset({"deadline", "missed", "slow plan"})
 
 
 class LawOptimizer(torch.optim.Optimizer):
@@ -170,6 +170,7 @@ class LawOptimizer(torch.optim.Optimizer):
     def _check_group(self, group: groups.Group) -> None:
         """Raise if a new group's options make no sense."""
         groups.check_group(group)
+        groups.refuse_idle_options(group, self.defaults, type(self).__name__)
 
     def _notice_sets(self, *hook_arguments: object) -> None:
         """Before a step, check each set that the user has replaced or given other bounds."""

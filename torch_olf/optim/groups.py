@@ -18,6 +18,30 @@ Group = dict[str, Any]
 
 DEFAULTS: Group = {"maximize": False, "follows": False, "player": None, "bounds": None, "set": None}
 
+#: Options of torch's Adam, each with the values that ask for nothing else than is done anyway,
+#: and what to do instead.
+_ADAMS: dict[str, tuple[tuple[object, ...], str]] = {
+    "eps": ((1e-8,), "Remove it: the safeguard follows the scale of the gradient by itself"),
+    "amsgrad": ((False,), "Remove it: the law and the limit keep the step from growing"),
+    "decoupled_weight_decay": ((True,), "For an L2 penalty, add it to the loss"),
+    "weight_decay": ((0,), "Add a penalty to the loss instead"),
+    "betas": ((), "Remove it"),
+    "foreach": ((None,), "Remove it: the kernels are chosen for you"),
+    "fused": ((None, False), "Remove it: the kernels are chosen for you"),
+    "capturable": ((False,), "A step reads the device, so keep it outside the CUDA graph"),
+    "differentiable": ((False,), "To differentiate through a solution, use olf.solve"),
+}
+
+
+def refuse_idle_options(group: Group, known: Container[str], optimizer: str) -> None:
+    """Raise if a new group has an option of Adam's that is not ``known`` and would do nothing."""
+    for name, (harmless, remedy) in _ADAMS.items():
+        if name in group and name not in known and group[name] not in harmless:
+            raise ValueError(
+                f'A parameter group has "{name}": {group[name]!r}, an option of Adam\'s that would '
+                f"have no effect in {optimizer}. {remedy}."
+            )
+
 
 def check_group(group: Group) -> None:
     """Raise if a group's options make no sense, and put its bounds in a plain form."""

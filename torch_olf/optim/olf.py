@@ -15,7 +15,7 @@ from torch_olf.laws import Law
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import recording
 from torch_olf.monitor.snapshot import Callback, Snapshot, with_outlook
-from torch_olf.optim import observation, reductions, report
+from torch_olf.optim import advice, observation, reductions, report
 from torch_olf.optim.base import LawOptimizer
 from torch_olf.optim.clock import Clock, TimeStep
 from torch_olf.optim.groups import Group, check_players, is_game, precision_of
@@ -196,7 +196,7 @@ class OLF(LawOptimizer):
             t=clock.t,
             V=end.V,
             plan=clock.plan(),
-            on_schedule=not known.behind,
+            on_schedule=not (known.behind or (floor.below_floor and not merit.constraints.size)),
             residuals=residuals,
             objective=end.call.losses.get(None, end.call.losses),
             multipliers=multipliers,
@@ -204,6 +204,7 @@ class OLF(LawOptimizer):
             limited=known.behind and not loop.landed(end),
         )
         notes = outcome.warnings(snapshot, lags=feedback.lags, watched=plain)
+        notes |= advice.far_deadline(clock) | advice.unused_rates(self.param_groups, self.defaults)
         closure.finish(end.call)
         return with_outlook(snapshot, ClockOutlook(clock)), notes
 

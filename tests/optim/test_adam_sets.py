@@ -114,6 +114,7 @@ def test_a_given_lr_limits_the_step_and_finds_the_same_solution(maximize, name):
 
 @both_rules
 @pytest.mark.parametrize("name", ["L2", "simplex"])
+@pytest.mark.filterwarnings("ignore:Parameter group 0 has lr")
 def test_a_groups_lr_scales_its_step(maximize, name):
     def moved(lr):
         fit = Fit(torch.full((6,), 1 / 6, dtype=torch.float64), maximize, {**SETS[name], "lr": lr})

@@ -204,7 +204,9 @@ class OLF(LawOptimizer):
             limited=known.behind and not loop.landed(end),
         )
         notes = outcome.warnings(snapshot, lags=feedback.lags, watched=plain)
-        notes |= advice.far_deadline(clock) | advice.unused_rates(self.param_groups, self.defaults)
+        notes |= advice.unused_rates(self.param_groups, self.defaults)
+        if clock.deadline < math.inf:  # Without one, short steps are a way to trace the flow.
+            notes |= advice.far_deadline(clock)
         closure.finish(end.call)
         return with_outlook(snapshot, ClockOutlook(clock)), notes
 

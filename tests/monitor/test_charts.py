@@ -57,7 +57,8 @@ def test_three_runs_share_the_chart_of_the_loss(tmp_path, own_writer):
 
 
 def test_a_long_plan_is_drawn_through_few_points(tmp_path):
-    train(start(olf.PrescribedTime(10**7 + 1), olf.TensorBoard(tmp_path, every=2)), 2)
+    with pytest.warns(olf.ConvergenceWarning, match="hardly move"):
+        train(start(olf.PrescribedTime(10**7 + 1), olf.TensorBoard(tmp_path, every=2)), 2)
     plan = curves(tmp_path, LOSS)["plan"]
     assert 100 < len(plan) < 500 and (min(plan), max(plan)) == (2, 10**7 + 1)
 

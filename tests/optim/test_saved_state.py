@@ -8,6 +8,7 @@ import re
 import pytest
 import torch
 
+import torch_olf as olf
 from tests.compatibility.modes import MODES, parameters
 from tests.compatibility.test_first_release import REWORKED, recording
 
@@ -196,6 +197,10 @@ def test_a_state_in_another_dtype_is_cast(device, name, before, after):
     for path, value in entries(opt.state_dict()):
         if torch.is_tensor(value) and path in native and torch.is_tensor(native[path]):
             assert value.dtype == native[path].dtype, path
+    if name == "adam-constrained-game" and torch.bfloat16 in (before, after):
+        # Just ahead of its plan, the step would magnify the rounding of V. Behind, it is full.
+        for own in opt, source:
+            own.replan(olf.PrescribedTime(12))
     found, expected = (mode.advance(own, [mode.pause])[0]["parameters"] for own in (opt, source))
     if mode.kind == "OLFAdam" or torch.bfloat16 not in (before, after):
         tolerance = 0.02 if torch.bfloat16 in (before, after) else 1e-3

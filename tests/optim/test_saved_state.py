@@ -197,7 +197,7 @@ def test_a_state_in_another_dtype_is_cast(device, name, before, after):
     for path, value in entries(opt.state_dict()):
         if torch.is_tensor(value) and path in native and torch.is_tensor(native[path]):
             assert value.dtype == native[path].dtype, path
-    if name == "adam-constrained-game" and torch.bfloat16 in (before, after):
+    if name == "adam-constrained-game" and before == torch.bfloat16:
         # Just ahead of its plan, the step would magnify the rounding of V. Behind, it is full.
         for own in opt, source:
             own.replan(olf.PrescribedTime(12))

@@ -58,6 +58,18 @@ def cournot_stationarity():
     return stationarity
 
 
+def portfolio_stationarity(size=20, cap=0.2):
+    objective = paper_problems.portfolio_objective(size)
+
+    def stationarity(z):
+        x, lam, mu = z[:size], z[size:-1], z[-1:]
+        g, h = torch.cat([-x, x - cap]), x.sum()[None] - 1
+        lagrangian = objective(x) + positive(lam).dot(g) + mu.dot(h)
+        return torch.cat([gradient(lagrangian, x), fischer_burmeister(lam, g), h])
+
+    return stationarity
+
+
 def unconstrained(objective):
     return lambda z: gradient(objective(z), z)
 

@@ -1,4 +1,4 @@
-"""The example problems of the paper, and an ill-conditioned quadratic.
+"""The example problems of the paper, a bounded portfolio and an ill-conditioned quadratic.
 
 Mudrik, Kaminer, Kragelund and Clark, "Optimization via a Control-Centric Framework". The paper
 gives no data for its network, so that instance is ours. Each function takes ``dtype``, ``device``
@@ -60,6 +60,21 @@ def cournot(firms=4, *, dtype=torch.float64, device=None, **options):
         bounds=[(0, None)] * firms,
         **options,
     )
+
+
+def portfolio(size=20, cap=0.2, seed=0, *, dtype=torch.float64, device=None, **options):
+    """Minimise risk less return, over shares between 0 and ``cap`` that sum to 1."""
+    x0 = torch.full((size,), 1 / size, dtype=dtype, device=device)
+    objective = portfolio_objective(size, seed, dtype, device)
+    return olf.Minimize(objective, x0, eq=lambda x: x.sum() - 1, bounds=(0, cap), **options)
+
+
+def portfolio_objective(size=20, seed=0, dtype=torch.float64, device=None):
+    """The assets share three factors of risk, and each has one of its own."""
+    factors = _normal(seed, size, 3)
+    risk = 0.1 * factors @ factors.T + torch.diag(0.2 + 0.3 * _normal(seed + 1, size).abs())
+    risk, returns = (t.to(device, dtype) for t in (risk, 0.3 * _normal(seed + 2, size) + 0.5))
+    return lambda x: 0.5 * x.dot(risk @ x) - returns.dot(x)
 
 
 def quadratic(size=20, condition=1e3, seed=0, *, dtype=torch.float64, device=None, **options):

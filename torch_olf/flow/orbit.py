@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_olf.flow.chart import Chart
 from torch_olf.flow.clock import FlowClock
 from torch_olf.flow.methods.base import Attempt, Method, Request
 from torch_olf.flow.methods.collocation import Collocation
@@ -24,13 +25,14 @@ class Segment(NamedTuple):
     """An accepted step from ``z``, which the given ``rows`` took.
 
     Attributes:
-        increments: The state minus ``z``, at the stages.
+        increments: The state minus ``z`` at the stages, in the coordinates of the ``chart``.
         readings: The clock at the nodes, with shape (nodes, rows).
         reach: The reading up to which the step counts. There the orbit of the ``last`` rows ends.
         fall: The e-folds by which |S| fell.
     """
 
     grid: Collocation
+    chart: Chart
     z: Tensor
     increments: Tensor
     readings: Tensor
@@ -88,7 +90,7 @@ class Orbit:
     def follow(self) -> Iterator[Segment]:
         """Take the steps, and yield those that some row accepted."""
         problem = self.sampler.problem
-        size = StepSize(self._decay())
+        size = StepSize(self._decay(), self.method.locates_kinks)
         stall = StallTest(problem, self.position.sample.V, self.goal.enough)
         for _ in range(MAX_ATTEMPTS + ATTEMPTS_PER_KINK * problem.inequality_count):
             if self.method.exhausted or not self.live.any():
@@ -134,7 +136,8 @@ class Orbit:
     def _advance(self, attempt: Attempt, readings: Tensor, rows: Tensor) -> Segment:
         grid, (start, before, reading, steps) = attempt.grid, self.position
         self.method.accept(rows)
-        z = torch.where(rows.unsqueeze(-1), start + attempt.increments[-1], start)
+        chart, increments = attempt.chart, attempt.increments
+        z = torch.where(rows.unsqueeze(-1), chart.move(start, increments[-1]), start)
         here = attempt.sample.end().where(rows, before)
         reach = torch.where(rows, readings[-1], reading)
         self.position = Position(z, here, reach, steps + rows)
@@ -150,4 +153,4 @@ class Orbit:
         pl, m = self.sampler.constants(attempt.sample, met)
         self.min_pl, self.least_m = self.min_pl.fmin(pl.amin(0)), self.least_m.fmin(m.amin(0))
         fall = (sizes[0] / sizes[-1]).log().nan_to_num(0.0)
-        return Segment(grid, start, attempt.increments, readings, rows, reach, last, fall)
+        return Segment(grid, chart, start, increments, readings, rows, reach, last, fall)

@@ -85,7 +85,8 @@ def _locate(segment: Segment, readings: Tensor) -> Points:
     slopes = weights @ grid.derivative
     slopes = slopes / (slopes * segment.readings.T).sum(-1, keepdim=True)
     moves, tangents = grid.combine(torch.cat([weights, slopes]), segment.increments).chunk(2)
-    return Points(readings, segment.z + moves, tangents)
+    z = segment.chart.move(segment.z, moves)
+    return Points(readings, z, segment.chart.tangents(z, tangents))
 
 
 def _at_times(

@@ -68,7 +68,7 @@ class Sampler:
         #: Whether ∇G is symmetric.
         self.symmetric = self.feedback.has_symmetric_drift(dynamics.symmetric)
         with torch.enable_grad():
-            V = Evaluation(dynamics, self._track(z[None])).V.detach().view(-1)
+            V = Evaluation(dynamics, self.track(z[None])).V.detach().view(-1)
         usable = (torch.finfo(z.dtype).tiny ** 2 < V) & V.isfinite()
         self.scale = torch.where(usable, V, 1.0).rsqrt()
         self._nudge = NUDGE_ULPS * self.problem.precision * probe(z)
@@ -77,11 +77,22 @@ class Sampler:
         self._floor = z.abs().clamp(max=1.0)
         self._floor[:, self.problem.size :] = 0
 
-    def _track(self, points: Tensor) -> Tensor:
+    def track(self, points: Tensor) -> Tensor:
         """Return a leaf without the dimensions that would cost the problem a needless vmap."""
         if not self.problem.batched:
             points = points.squeeze(1)
         return tracked(points.squeeze(0))
+
+    def nudged(self, points: Tensor) -> Tensor:
+        """Return states that differ from ``points`` by rounding."""
+        return torch.addcmul(points, self._nudge, points.abs() + self._floor)
+
+    def noise(self, S: Tensor) -> Tensor:
+        """Return the rounding of sqrt(V), from S at a state and at its nudged copy."""
+        return self._counted(norm(S[1] - S[0]).view(-1) * 0.5**0.5)
+
+    def _counted(self, noise: Tensor) -> Tensor:
+        return self._noise_share * noise.nan_to_num(0.0, 0.0)
 
     def _evaluate(self, z: Tensor, graph: bool) -> Evaluation:
         scale = self.scale if self.problem.batched else self.scale[0]
@@ -90,25 +101,24 @@ class Sampler:
     @torch.enable_grad()
     def drift(self, points: Tensor) -> Tensor:
         """Return G alone."""
-        at = self._evaluate(self._track(points), False)
+        at = self._evaluate(self.track(points), False)
         return self.feedback.drift(at).detach().view_as(points)
 
     @torch.enable_grad()
     def jacobian(self, points: Tensor) -> Jacobian:
         """Return ∇G at each point. Its vectors have the shape of its ``output``."""
-        z = self._track(points)
+        z = self.track(points)
         return Jacobian(self.feedback.drift(self._evaluate(z, True)), z, symmetric=self.symmetric)
 
     @torch.enable_grad()
     def __call__(self, points: Tensor, linearise: Tensor | None = None) -> FlowSample:
         """Return the sample at ``points``, with the dense ∇G at the states ``linearise``."""
         count, rows, n = points.shape
-        last = points[-1:]
-        parts = [points, torch.addcmul(last, self._nudge, last.abs() + self._floor)]
-        copies = linearise is not None and self._copies_pay(linearise)
+        parts = [points, self.nudged(points[-1:])]
+        copies = linearise is not None and self.copies_pay(linearise, n)
         if linearise is not None and copies:
             parts.append(linearise.repeat_interleave(n, 0))
-        z = self._track(torch.cat(parts))
+        z = self.track(torch.cat(parts))
         at = self._evaluate(z, copies)
         drift = self.feedback.drift(at)
         slope = drift if self.feedback.descends else at.scaled_gradient(graph=False)
@@ -122,17 +132,16 @@ class Sampler:
             matrices = matrices.reshape(-1, rows, n, n).nan_to_num(0.0, 0.0, 0.0)
         V = at.V.detach().view(-1, rows)[: count + 1].clamp(min=0)
         if self.dynamics.custom is not None:
-            size = norm(self.problem.assemble(self._track(points), False).detach()).view(-1, rows)
-            noise = (V[-1].sqrt() - V[-2].sqrt()).abs()
+            size = norm(self.problem.assemble(self.track(points), False).detach()).view(-1, rows)
+            noise = self._counted((V[-1].sqrt() - V[-2].sqrt()).abs())
         else:
-            size, S = (2 * V[:count]).sqrt(), at.S.detach()
-            noise = norm(S[count] - S[count - 1]).view(rows) * 0.5**0.5
+            size, noise = (2 * V[:count]).sqrt(), self.noise(at.S.detach()[count - 1 :])
         drift, slope = (part.detach().view(-1, rows, n)[:count] for part in (drift, slope))
-        noise = self._noise_share * noise.nan_to_num(0.0, 0.0)
         return FlowSample(V[:count], size, drift, slope, noise, matrices)
 
-    def _copies_pay(self, points: Tensor) -> bool:
-        return self.dynamics.vectorised and points.numel() * points.shape[-1] <= COPY_ENTRIES
+    def copies_pay(self, points: Tensor, lines: int) -> bool:
+        """Return whether some ``lines`` of each point's matrix come fastest from copies of it."""
+        return self.dynamics.vectorised and points.numel() * lines <= COPY_ENTRIES
 
     def _from_copies(self, drift: Tensor, z: Tensor, first: int) -> Tensor:
         """Return the matrices of the points from ``first`` on, each of which is there n times."""

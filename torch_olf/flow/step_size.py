@@ -19,6 +19,8 @@ AGE_POWER = 0.025
 OVERSHOOT, MAX_FALL = 1.3, 14.0
 #: After a step that ended ahead of a kink: the next length and the age, as shares of that step.
 KINK_LENGTH, KINK_AGE = 2.0, 0.3
+#: A method that locates kinks is asked next for this share of the length that it was asked before.
+RESUMED = 0.7
 
 
 def local_error(attempt: Attempt, roots: Tensor, blur: Tensor, may_rise: bool) -> Tensor:
@@ -31,10 +33,12 @@ def local_error(attempt: Attempt, roots: Tensor, blur: Tensor, may_rise: bool) -
 class StepSize:
     """Each row's next length ``h``, and its ``age``: the τ since the orbit changed abruptly.
 
-    ``decay`` is the rate at which sqrt(V) now falls in τ.
+    ``decay`` is the rate at which sqrt(V) now falls in τ. ``located`` is whether the method
+    locates the kinks, so that a step which it cuts short says little about the next.
     """
 
-    def __init__(self, decay: Tensor) -> None:
+    def __init__(self, decay: Tensor, located: bool) -> None:
+        self._located = located
         # The first step is a few times the one in which V would reach 0 at its present slope.
         self.age = (0.5 / decay).nan_to_num(1.0, 1.0)
         self.h = 4 * self.age
@@ -50,6 +54,10 @@ class StepSize:
         h, stages = attempt.h, attempt.grid.stages
         growth = (TARGET_ERROR / error).pow(1 / min(stages, MAX_ORDER)).clamp(max=MAX_GROWTH)
         ageing = (1 + h / self.age).pow(AGE_POWER * stages).clamp(max=MAX_GROWTH)
-        growth = (growth * ageing).clamp(max=attempt.growth).masked_fill(cut, KINK_LENGTH)
+        growth, age = (growth * ageing).clamp(max=attempt.growth), self.age + h
+        if self._located:
+            growth = torch.where(cut, torch.fmax(growth, RESUMED * self.h / h), growth)
+        else:
+            growth, age = growth.masked_fill(cut, KINK_LENGTH), torch.where(cut, KINK_AGE * h, age)
         self.h = torch.where(live, h * torch.where(accepted, growth, SHRINK), self.h)
-        self.age = torch.where(accepted, torch.where(cut, KINK_AGE * h, self.age + h), self.age)
+        self.age = torch.where(accepted, age, self.age)

@@ -249,6 +249,17 @@ class Problem(Model):
         c = self.interleave(values.constraints, self.bounds.values(x))
         return self.bounds.add_forces(gradient, of_bounds), c, values.costs
 
+    def force_signs(self) -> Tensor | None:
+        """Return the factor (..., variables, multipliers) of each ∇c in ∇ₓL, unless all are 1."""
+        if self.follows is None and not self.owned:
+            return None
+        player = self.player_of.unsqueeze(-1)
+        if self.follows is None:
+            signs = self.binds(player).to(self.x0.dtype)
+        else:
+            signs = 1 - 2 * (self.follows.unsqueeze(-2) & (player == 0)).to(self.x0.dtype)
+        return self.interleave(signs, signs.new_ones(*signs.shape[:-1], self.bounds.size))
+
     def objective_of(self, costs: Tensor) -> Any:
         """Return ``Values.costs`` as a result's ``objective``."""
         return costs[..., 0]

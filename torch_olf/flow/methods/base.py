@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_olf.flow.chart import Chart
 from torch_olf.flow.dynamics import norm, wide
 from torch_olf.flow.methods.collocation import Collocation
 from torch_olf.flow.sampling import FlowSample, Sampler
@@ -41,6 +42,7 @@ class Attempt(NamedTuple):
         tolerance: The error that each entry of the state may have.
         growth: The most by which the method wants the next step to grow.
         weight: For how many attempts the step counts if it is accepted and V does not fall.
+        chart: The coordinates of the increments and of the tolerance.
     """
 
     grid: Collocation
@@ -52,6 +54,7 @@ class Attempt(NamedTuple):
     tolerance: Tensor
     growth: Tensor | float
     weight: int = 1
+    chart: Chart = Chart()
 
 
 class Tolerances(NamedTuple):
@@ -80,6 +83,8 @@ class Method(abc.ABC):
     explicit = False
     #: Whether the method has used up its work.
     exhausted = False
+    #: Whether it chooses by itself how short the step after a kink must be.
+    locates_kinks = False
 
     def __init__(self, sampler: Sampler, tolerances: Tolerances, stages: int) -> None:
         self.sampler, self.tolerances = sampler, tolerances

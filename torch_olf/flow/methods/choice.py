@@ -7,6 +7,7 @@ from torch_olf.flow.methods.base import Attempt, Method, Request, Tolerances
 from torch_olf.flow.methods.explicit import ADAPTIVE, FIXED_GRID, Explicit
 from torch_olf.flow.methods.homotopy import Homotopy
 from torch_olf.flow.methods.implicit import Implicit
+from torch_olf.flow.methods.kinked import KinkedRadau
 from torch_olf.flow.methods.radau import DenseRadau, KrylovRadau
 from torch_olf.flow.sampling import FlowSample, Sampler
 from torch_olf.laws.law import constant
@@ -59,10 +60,25 @@ def choose_method(
     """Return the method for a flow from ``z``, and the sample there."""
     if name not in ("auto", "implicit"):
         return Explicit(sampler, tolerances, name), sampler(z[None]).end()
+    if _splits(sampler):
+        kinked = KinkedRadau(sampler, tolerances, _stages(sampler, z), z)
+        return kinked, kinked.start
     start = sampler(z[None], z[None] if sampler.dynamics.dense else None).end()
     if name == "implicit" or _is_stiff(sampler, start.matrices, tolerances):
         return _implicit(sampler, z, start.matrices, tolerances), start
     return StiffnessSwitch(sampler, tolerances), start
+
+
+def _splits(sampler: Sampler) -> bool:
+    """Return whether the flow has the paper's kinks, in the closed forms of ``flow.split``."""
+    problem, dynamics = sampler.problem, sampler.dynamics
+    kinked = problem.inequality_count > 0 and problem.kkt == "smoothed"
+    return kinked and dynamics.dense and dynamics.custom is None and sampler.feedback.descends
+
+
+def _stages(sampler: Sampler, z: Tensor) -> int:
+    cheap = sampler.dynamics.vectorised and z.numel() <= DISPATCH_ENTRIES
+    return MANY_STAGES if cheap and z.dtype == torch.float64 else FEW_STAGES
 
 
 def _is_stiff(sampler: Sampler, matrix: Tensor | None, tolerances: Tolerances) -> bool:
@@ -80,9 +96,7 @@ def _is_stiff(sampler: Sampler, matrix: Tensor | None, tolerances: Tolerances) -
 def _implicit(
     sampler: Sampler, z: Tensor, matrix: Tensor | None, tolerances: Tolerances
 ) -> Implicit:
-    cheap = sampler.dynamics.vectorised and z.numel() <= DISPATCH_ENTRIES
-    stages = MANY_STAGES if cheap and z.dtype == torch.float64 else FEW_STAGES
-    stages = KRYLOV_STAGES if matrix is None else stages
+    stages = KRYLOV_STAGES if matrix is None else _stages(sampler, z)
     if sampler.feedback.inverts:
         return Homotopy(sampler, tolerances, stages, matrix)
     if matrix is None:

@@ -31,6 +31,10 @@ class Collocation:
         """
         return self.apply(self._to_chebyshev[-1:, 1:], increments)[0]
 
+    def tails(self, increments: Tensor) -> Tensor:
+        """Return the coefficient below it, and then that one."""
+        return self.apply(self._to_chebyshev[-2:, 1:], increments)
+
     def weights(self, u: Tensor) -> Tensor:
         """Return the weights of the nodes' values in the value at ``u``, on a last dimension."""
         return torch.cos(torch.acos(2 * u - 1).unsqueeze(-1) * self._degrees) @ self._to_chebyshev

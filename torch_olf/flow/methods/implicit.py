@@ -103,7 +103,9 @@ class Implicit(Method):
             increments = increments + correction
             change = dot(sample.slope, correction) / self.sampler.scale
             sizes = scaled_size(torch.stack([correction.abs().amax(0), increments[-1]]), tolerance)
-            facts = torch.cat([sizes, _excess(change, sample)]).T.tolist()  # In one transfer.
+            facts = torch.cat(
+                [sizes, excess(change, sample.V, sample.noise)]
+            ).T.tolist()  # In one transfer.
             wishes = [row.update(renew, *fact) for row, fact in zip(rows, facts, strict=True)]
             if not any(row.working for row in rows):
                 break
@@ -133,7 +135,7 @@ class Implicit(Method):
         return self.tolerances.allowed(z, end, at.V, norm(at.slope) / self.sampler.scale, at.noise)
 
 
-def _excess(change: Tensor, sample: FlowSample) -> Tensor:
+def excess(change: Tensor, V: Tensor, noise: Tensor) -> Tensor:
     """Return by how much a change of V exceeds what counts as small, at the worst stage."""
-    small = torch.addcmul(SMALL_CHANGE * sample.V, sample.noise, sample.V.sqrt(), value=8)
+    small = torch.addcmul(SMALL_CHANGE * V, noise, V.sqrt(), value=8)
     return (change.abs() - small).amax(0, keepdim=True)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_olf.flow.dynamics import krylov_limit
 from torch_olf.flow.methods.base import Request, Tolerances
+from torch_olf.flow.methods.collocation import Collocation
 from torch_olf.flow.methods.implicit import Implicit
 from torch_olf.flow.sampling import FlowSample, Sampler
 from torch_olf.linear.krylov import Operator
@@ -20,6 +21,33 @@ SAME = 1e-9
 KRYLOV_RTOL = 1e-3
 #: The pace changes by at most exp(this) within a step.
 MAX_GRADE = 5.0
+
+
+class Mesh:
+    """The times of a step of length ``h``, whose pace grows exponentially with the orbit's ``age``.
+
+    A sum of decaying modes is smoother in log τ than in τ, which allows several times longer steps.
+
+    Attributes:
+        times: τ at the stages.
+        pace: dτ/du at the nodes.
+        derivative: Per row, the matrix from the increments at the stages to their derivatives in τ.
+    """
+
+    def __init__(self, grid: Collocation, h: Tensor, age: Tensor) -> None:
+        self.h, self._grade = h, torch.log1p(h / age).clamp(1e-8, MAX_GRADE)
+        self._unit = h / torch.expm1(self._grade)
+        rise = torch.expm1(self._grade * grid.nodes.unsqueeze(-1))
+        self.times, self.pace = self._unit * rise[1:], self._unit * self._grade * (rise + 1)
+        self.derivative = grid.stage_derivative / self.pace[1:].T.unsqueeze(-1)
+
+    def nodes_of(self, times: Tensor) -> Tensor:
+        """Return u at ``times`` within the step."""
+        return (torch.log1p(times / self._unit) / self._grade).clamp(max=1)
+
+    def velocity(self, increments: Tensor) -> Tensor:
+        """Return the derivatives in τ at the stages."""
+        return (self.derivative @ increments.transpose(0, 1)).transpose(0, 1)
 
 
 class Radau(Implicit):
@@ -43,11 +71,7 @@ class Radau(Implicit):
 
 
 class DenseRadau(Radau):
-    """Solves by factorisation, from the exact solution of the linearised flow.
-
-    The pace grows exponentially within a step, in proportion to the orbit's age: a sum of
-    decaying modes is smoother in log τ than in τ, which allows several times longer steps.
-    """
+    """Solves by factorisation, from the exact solution of the linearised flow."""
 
     def __init__(
         self, sampler: Sampler, tolerances: Tolerances, stages: int, matrix: Tensor
@@ -71,11 +95,9 @@ class DenseRadau(Radau):
         if self.problem.inequality_count:
             moves = spectrum.relax(drift, self.shares * h, self.multipliers)
             h = h * self.share_before_kink(request.z, moves, tolerance)
-        grade = torch.log1p(h / request.age).clamp(1e-8, MAX_GRADE)
-        rise, unit = torch.expm1(grade * self.grid.nodes.unsqueeze(-1)), h / torch.expm1(grade)
-        self.pace = unit * grade * (rise + 1)
-        self._derivative = (self.grid.stage_derivative / self.pace[1:].T.unsqueeze(-1)).to(drift)
-        return h, spectrum.relax(drift, unit * rise[1:])
+        mesh = Mesh(self.grid, h, request.age)
+        self.pace, self._derivative = mesh.pace, mesh.derivative.to(drift)
+        return h, spectrum.relax(drift, mesh.times)
 
     def linearise(self, points: Tensor) -> FlowSample:
         coupled = self._small and not self._constant

@@ -1,4 +1,4 @@
-"""Solve -u'' = π² sin(πx), u(0) = u(1) = 0 with a network whose loss falls by e at every step."""
+"""Solve -u'' = π² sin(πx), u(0) = u(1) = 0 with a network whose V falls by e at every step."""
 
 import math
 
@@ -7,7 +7,7 @@ from torch import nn
 
 import torch_olf as olf
 
-STEPS = 15
+STEPS = 25
 
 x = torch.linspace(0, 1, 64, dtype=torch.float64)[:, None].requires_grad_()
 
@@ -18,12 +18,16 @@ def network():
     return nn.Sequential(*layers).double()
 
 
-def loss(model):
+def residual(model):
     u = model(x)
     (du,) = torch.autograd.grad(u.sum(), x, create_graph=True)
     (ddu,) = torch.autograd.grad(du.sum(), x, create_graph=True)
-    residual = ddu + math.pi**2 * torch.sin(math.pi * x)
-    return residual.square().mean() + u[[0, -1]].square().sum()
+    equation = ddu + math.pi**2 * torch.sin(math.pi * x)
+    return {"equation": equation / math.sqrt(len(x)), "boundary": u[[0, -1]]}
+
+
+def loss(model):
+    return 0.5 * sum(part.square().sum() for part in residual(model).values())
 
 
 def report(name, model):
@@ -32,10 +36,10 @@ def report(name, model):
 
 
 model = network()
-opt = olf.optim.OLF(model.parameters(), olf.Exponential(c=1.0), floor=0)
+opt = olf.optim.OLF(model.parameters(), olf.Exponential(c=1.0))
 for step in range(1, STEPS + 1):
-    opt.step(lambda: loss(model))
-    if step % 3 == 0:
+    opt.step(lambda: opt.observe(residual=residual(model)))
+    if step % 5 == 0:
         print(f"step {step:2d}   V {opt.snapshot.V:.3e}   plan {opt.snapshot.plan:.3e}")
 report(f"OLF, {STEPS} steps", model)
 

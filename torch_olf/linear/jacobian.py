@@ -61,6 +61,12 @@ def probe(like: Tensor, seed: int = 0) -> Tensor:
     return (2 * bits - 1).to(like.dtype).expand_as(like)
 
 
+def generic(like: Tensor, seed: int) -> Tensor:
+    """Return reproducible entries of order 1. Signs alone would cancel in x₁ - x₂."""
+    generator = torch.Generator(like.device).manual_seed(seed)
+    return probe(like, seed + 1) * torch.empty_like(like).uniform_(0.5, 1.5, generator=generator)
+
+
 def pull_back(
     outputs: Sequence[Tensor], inputs: Sequence[Tensor], weights: Sequence[Tensor], graph: bool
 ) -> list[Tensor]:

@@ -135,17 +135,20 @@ class OLFAdam(LawOptimizer):
         return report.multipliers(self._memory.constraints.multipliers())
 
     @torch._disable_dynamo
-    def observe(self, loss: Any, *, ineq: Any = None, eq: Any = None) -> Tensor:
+    def observe(
+        self, loss: Any = None, *, residual: Any = None, ineq: Any = None, eq: Any = None
+    ) -> Tensor:
         """Record values for the next step, and return the tensor to call ``backward`` on.
 
         Args:
             loss: One number, or a dict with one for each "player" of the parameter groups.
+            residual: In place of ``loss``, a tensor or a dict of them: the loss is ½|residual|².
             ineq: What must be <= 0: a tensor, an ``olf.Indexed``, or a dict of them by name.
             eq: What must be 0, in the same forms.
         """
         groups, plans, clock = self.param_groups, self._plans, self._clock
         (ineq, absent), (eq, also_absent) = plans.without_absent(ineq), plans.without_absent(eq)
-        seen = observation.parse(loss, ineq, eq)
+        seen = observation.parse(loss, ineq, eq, residual)
         check_players(groups, list(seen.losses), may_rest=True)
         counts = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
         penalty, constraints = None, self._memory.constraints

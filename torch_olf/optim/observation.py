@@ -18,8 +18,10 @@ T = TypeVar("T")
 
 KINDS = ("ineq", "eq")
 Kind = Annotated[str, must_be('"ineq" or "eq"', KINDS.__contains__)]
-#: A constraint's kind, and its name, which is None for a bare tensor.
-Key = tuple[Kind, str | int | None]
+#: The name of a constraint or a residual, which is None for a bare tensor.
+Name = str | int | None
+#: A constraint's kind, and its name.
+Key = tuple[Kind, Name]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +67,13 @@ class Observation:
     """One call of ``observe``. A single loss has the name None.
 
     ``probes`` holds what extra backward passes found of a constraint: how many, and their sums.
+    Where ``residuals`` were observed, the loss is half the sum of their squares.
     """
 
     losses: dict[str | None, Tensor]
     constraints: dict[Key, Tensor | Indexed] = field(default_factory=dict)
     probes: dict[Key, tuple[int, list[Tensor]]] = field(default_factory=dict)
+    residuals: dict[Name, Tensor] = field(default_factory=dict)
 
     def detach(self) -> Observation:
         """Return a copy without the graph, in at least single precision."""
@@ -111,8 +115,18 @@ def whole_shape(constraint: Tensor | Indexed) -> tuple[int, ...]:
     return tuple(constraint.shape)
 
 
-def parse(loss: Any, ineq: Any = None, eq: Any = None) -> Observation:
+def parse(loss: Any, ineq: Any = None, eq: Any = None, residual: Any = None) -> Observation:
     """Check the arguments of ``observe``, and return them with their graphs."""
+    if (loss is None) == (residual is None):
+        got = "neither a loss nor a residual" if loss is None else "both a loss and a residual"
+        raise TypeError(
+            f"observe got {got}. It needs one of them: observe(loss), or observe(residual=r) for "
+            "the loss ½|r|². A further term c·|w|² is the residual sqrt(2c)·w."
+        )
+    residuals = {} if residual is None else _residuals(residual)
+    if residuals:
+        wide = (r.to(torch.promote_types(r.dtype, torch.float32)) for r in residuals.values())
+        loss = 0.5 * reductions.added([r.square().sum() for r in wide])
     named = loss if isinstance(loss, Mapping) else {None: loss}
     if not named:
         raise ValueError("observe got an empty dict. It needs a loss, or one loss per player.")
@@ -132,7 +146,7 @@ def parse(loss: Any, ineq: Any = None, eq: Any = None) -> Observation:
             constraints[kind, name] = value
     for key, constraint in constraints.items():
         _require_real(values_of(constraint), describe(key))
-    return Observation(losses, constraints)
+    return Observation(losses, constraints, residuals=residuals)
 
 
 def check_shapes(found: Mapping[Key, Tensor | Indexed], known: Mapping[Key, Sequence[int]]) -> None:
@@ -226,6 +240,27 @@ def pooled_probes(observations: Sequence[Observation]) -> dict[Key, tuple[int, l
 
 def _mean(values: Sequence[Tensor]) -> Tensor:
     return values[0] if len(values) == 1 else torch.stack(list(values)).mean(0)
+
+
+def _residuals(given: Any) -> dict[Name, Tensor]:
+    named = dict(given) if isinstance(given, Mapping) else {None: given}
+    for name, value in named.items():
+        what = describe(("residual", name))
+        if not isinstance(value, Tensor):
+            raise TypeError(
+                f"{what} is a {type(value).__name__}. It needs a tensor computed from the "
+                "parameters. Pass several as a dict, each under its name."
+            )
+        if not isinstance(name, Name):
+            raise TypeError(f"residual has the key {name!r}. A residual's name is a string.")
+        if value.is_complex() or value.dtype == torch.bool:
+            raise TypeError(
+                f"{what} is {value.dtype}, and must be real. Pass the difference a - b for "
+                "a == b, and torch.view_as_real(value) for both parts of a complex one."
+            )
+    if not any(value.numel() for value in named.values()):
+        raise ValueError("observe got an empty residual. It needs a tensor with some entries.")
+    return named
 
 
 def _scalar(loss: Any, player: str | None) -> Tensor:

@@ -1,6 +1,7 @@
 """OLF: the paper's dynamics as a stepper, which lands on one level of the plan per step."""
 
 import copy
+import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Iterable
@@ -22,6 +23,7 @@ from torch_olf.optim.groups import Group, check_players, is_game, precision_of
 from torch_olf.optim.interrupts import Interrupts
 from torch_olf.optim.outlook import ClockOutlook
 from torch_olf.optim.stepper.closure import Closure
+from torch_olf.optim.stepper.levenberg import LevenbergLoop
 from torch_olf.optim.stepper.merit import (
     AugmentedLagrangian,
     CustomMerit,
@@ -29,6 +31,7 @@ from torch_olf.optim.stepper.merit import (
     MeritPoint,
     StationarityMerit,
 )
+from torch_olf.optim.stepper.residual_merit import ResidualMerit
 from torch_olf.optim.stepper.set_merit import SetMerit
 from torch_olf.optim.stepper.state import StepperState
 from torch_olf.optim.stepper.termination import NoiseFloor, StepOutcome
@@ -87,12 +90,29 @@ class OLF(LawOptimizer):
         return report.multipliers(self._memory.dual.multipliers)
 
     @torch._disable_dynamo
-    def observe(self, loss: Any, *, ineq: Any = None, eq: Any = None) -> Tensor:
-        """Record a loss, or one per player, and constraints. Return the result from the closure.
+    def observe(
+        self, loss: Any = None, *, residual: Any = None, ineq: Any = None, eq: Any = None
+    ) -> Tensor:
+        """Record a loss or a residual, and constraints. Return the result from the closure.
 
         Calling ``backward`` on the result is harmless, and not needed.
+
+        Args:
+            loss: One number, or a dict with one for each "player" of the parameter groups.
+            residual: In place of a loss, what should vanish: a tensor, or a dict of them by name.
+                V is then ½|residual|², and the steps are Levenberg-Marquardt steps.
+            ineq: What must be <= 0: a tensor, an ``olf.Indexed``, or a dict of them by name.
+            eq: What must be 0, in the same forms.
+
+        Example:
+            >>> opt.step(lambda: opt.observe(residual=model(X) - Y))
         """
-        seen = observation.parse(loss, ineq, eq)
+        seen = observation.parse(loss, ineq, eq, residual)
+        if seen.residuals and any(g["maximize"] or g["player"] for g in self.param_groups):
+            raise ValueError(
+                'observe got a residual, and a group has "maximize" or a "player". All parameters '
+                "lower a residual together. For a game, pass its losses."
+            )
         check_players(self.param_groups, list(seen.losses), may_rest=True)
         if resting := {group["player"] for group in self.param_groups} - seen.losses.keys():
             raise ValueError(
@@ -141,6 +161,8 @@ class OLF(LawOptimizer):
                 "Call it between two steps, or from a callback."
             )
         super().replan(law)
+        if self._memory.residual is not None:  # The new plan may be for other rows.
+            self._memory.residual = dataclasses.replace(self._memory.residual, shapes={})
 
     def _skip(self, trouble: str) -> None:
         if self._clock.V0 is None:
@@ -180,7 +202,8 @@ class OLF(LawOptimizer):
                 merit, start = self._begin(closure, state, clock)
         floor, feedback, known = NoiseFloor(merit, start), self.feedback, state.termination
         level = -math.inf if floor.below_floor else next_level(merit, feedback, start, clock)
-        loop = TrustRegionLoop(merit, feedback, floor, start, level)
+        kind = LevenbergLoop if isinstance(merit, ResidualMerit) else TrustRegionLoop
+        loop = kind(merit, feedback, floor, start, level)
         # Under constraints or in a game, negative curvature may belong to the solution.
         plain = merit.squares and merit.box is None and len(closure.variables.roles) == 1
         end = loop.run(watch=plain and not known.concave)
@@ -216,6 +239,10 @@ class OLF(LawOptimizer):
         """Make the first call, and choose V from what it observed."""
         call = closure.run(closure.variables.project(closure.start))
         check_feedback(self.feedback, constrained=len(call.constraints) > 0)
+        if closure.layout is not None and call.residual is not None:
+            for name, values in closure.layout.named(call.residual).items():
+                if not values.isfinite().all():
+                    raise _NotFinite(observation.describe(("residual", name)))
         if not math.isfinite(sum(call.losses.values())):
             raise _NotFinite("loss")
         if not call.constraints.isfinite().all():
@@ -225,6 +252,8 @@ class OLF(LawOptimizer):
         merit: Merit
         if self.feedback.lyapunov is not None:
             merit = CustomMerit(closure, state, call, self.feedback.lyapunov)
+        elif call.residual is not None:
+            merit = ResidualMerit(closure, state, call, self.floor or 0.0)
         elif self.floor is not None and not is_game(self.param_groups):
             merit = AugmentedLagrangian(closure, state, call, self.floor)
         else:
@@ -234,8 +263,8 @@ class OLF(LawOptimizer):
         if state.lyapunov not in (None, merit.name):
             raise ValueError(
                 f"This run's plan was made for V = {state.lyapunov}, and V is now {merit.name}. "
-                "Resume with the floor, feedback and players of the saved run, or start a new "
-                "optimizer."
+                "Resume with the floor, feedback, players and kind of closure of that run, or "
+                "start a new optimizer."
             )
         state.lyapunov, start = merit.name, merit.start(call)
         if math.inf == start.V:

@@ -17,6 +17,17 @@ def world_size() -> int:
     return 1
 
 
+def rank() -> int:
+    """Return this process's place among those ranks."""
+    return torch.distributed.get_rank() if world_size() > 1 else 0
+
+
+def total(tensor: Tensor) -> Tensor:
+    """Return a tensor's sum over the ranks."""
+    ranks = world_size()
+    return tensor if ranks == 1 else average([tensor])[0] * ranks
+
+
 def average(tensors: Sequence[Tensor]) -> list[Tensor]:
     """Return each tensor's mean over the ranks, by one all-reduce. The inputs are not changed."""
     ranks = world_size()

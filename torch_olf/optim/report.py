@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_olf.optim.observation import KINDS, Key, T
-from torch_olf.results import Multipliers, labels
+from torch_olf.optim.observation import KINDS, Key, Name, T
+from torch_olf.results import BLOCKS, Multipliers, labels
 
 
 def errors(kind: str, values: Tensor, multiplier: Tensor) -> list[Tensor]:
@@ -33,6 +33,17 @@ def summary(
         if name is not None:
             residuals[label] = violation
     return residuals, multipliers
+
+
+def with_residuals(blocks: Mapping[str, float], norms: Mapping[Name, float]) -> dict[str, float]:
+    """Add the norm of all observed residuals, and of each under its name, if that is still free."""
+    found = {**blocks, "residual": math.hypot(*norms.values())}
+    if "residual" in blocks:  # A constraint has that name.
+        found = {**blocks, "residual/all": found["residual"]}
+    for name, norm in norms.items():
+        if name is not None:
+            found[f"residual/{name}" if str(name) in {*found, *BLOCKS} else str(name)] = norm
+    return found
 
 
 def labelled(values: Mapping[Key, T]) -> dict[str, T]:

@@ -1,17 +1,19 @@
 """A closure as a function: from parameters x and multipliers w to ∇ₓL and the constraints."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_olf.linear.taps import graph_nodes
 from torch_olf.optim import observation, reductions
 from torch_olf.optim.groups import Group, check_players
 from torch_olf.optim.observation import Key, Observation, values_of
 from torch_olf.optim.stepper.replay import Replay
+from torch_olf.optim.stepper.residual_layout import ResidualLayout
 from torch_olf.optim.stepper.variables import Role, Variables
 
 
@@ -24,6 +26,8 @@ class Call:
     losses: dict[str | None, float]
     #: All inequalities, then all equalities, flat.
     constraints: Tensor
+    #: The residuals of all ranks, flat, if any were observed.
+    residual: Tensor | None = None
     #: Each role's gradient of its Lagrangian with these ``weights``, once it is differentiated.
     gradient: Tensor = field(init=False)
     weights: Tensor = field(init=False)
@@ -49,6 +53,8 @@ class Closure:
         shapes: The constraints of the first call, in their flat order.
         seen: Which of their entries were observed.
         follows: Where one player leads, which of them bind its follower.
+        layout: The latest call's residuals, if it observed any.
+        twice: Whether gradients are recorded, for products with the Hessian.
         custom: Whether the graph holds an ``autograd.Function``, which may be once differentiable.
         has_products: Whether autograd gives second derivatives. Once it has failed, differences do.
         work: The calls and the products so far.
@@ -64,6 +70,8 @@ class Closure:
         self.seen = torch.zeros(0, dtype=torch.bool, device=self.variables.device)
         self.follows: Tensor | None = None
         self.graph: Graph | None = None
+        self.layout: ResidualLayout | None = None
+        self.twice = True
         self.has_products, self.custom, self.work = True, False, 0
         self._observed: list[Observation] = []
         self._tokens: list[Tensor] = []
@@ -121,10 +129,12 @@ class Closure:
             if first:
                 self._learn(observed, returned)
             constraints = self._flat_constraints(observed)
+            self.layout = self._layout(observed, first)
         self._observed = []
         self.has_products &= not self._own_backward
         *values, mean = reductions.average([t.detach() for t in (*losses.values(), constraints)])
         call = Call(x, dict(zip(losses, map(float, values), strict=True)), mean)
+        call.residual = None if self.layout is None else self.layout.whole()
         self.graph = Graph(call, losses, constraints)
         return call
 
@@ -187,7 +197,7 @@ class Closure:
                     total,
                     parameters,
                     retain_graph=keep or self.has_products,
-                    create_graph=self.has_products,
+                    create_graph=self.has_products and self.twice,
                     allow_unused=True,
                 )
             # Reentrant checkpoints allow no other way.
@@ -209,7 +219,7 @@ class Closure:
         }
         order = sorted(shapes, key=lambda key: key[0] == "eq")
         self.shapes = {key: shapes[key] for key in order}
-        if self._own_backward and (shapes or len(names) > 1):
+        if self._own_backward and (shapes or len(names) > 1 or observed[0].residuals):
             raise ValueError(
                 "The closure called backward on its own loss, which mixes up the gradients that "
                 "OLF needs apart. Return opt.observe(...), or call backward on what that returns."
@@ -228,7 +238,7 @@ class Closure:
     def _check_graphs(self, observed: list[Observation]) -> None:
         outputs = [loss for seen in observed for loss in seen.losses.values()]
         outputs += [values_of(c) for seen in observed for c in seen.constraints.values()]
-        nodes = _nodes(outputs)
+        nodes = graph_nodes(outputs)
         self.custom = any(isinstance(n, torch.autograd.function.BackwardCFunction) for n in nodes)
         if not self.custom and not self._reaches(outputs):
             raise ValueError(
@@ -238,8 +248,24 @@ class Closure:
 
     def _reaches(self, outputs: list[Tensor], leaves: Sequence[Tensor] | None = None) -> bool:
         wanted = set(map(id, self.variables.parameters if leaves is None else leaves))
-        met = (getattr(node, "variable", None) for node in _nodes(outputs))
+        met = (getattr(node, "variable", None) for node in graph_nodes(outputs))
         return not wanted.isdisjoint(map(id, outputs)) or not wanted.isdisjoint(map(id, met))
+
+    def _layout(self, observed: list[Observation], first: bool) -> ResidualLayout | None:
+        """Return a call's residuals, which must be those of the step's earlier calls."""
+        like = torch.zeros(0, dtype=self.variables.dtype, device=self.variables.device)
+        layout = ResidualLayout(observed, like) if any(o.residuals for o in observed) else None
+        known, found = ({} if own is None else own.shapes for own in (self.layout, layout))
+        if not first and list(known) != list(found):
+            changed = known.keys() ^ found.keys() or found.keys()
+            names = sorted(observation.describe(("residual", name)) for name in changed)
+            raise ValueError(
+                f"The closure observed {names} in only some of one step's calls, or in another "
+                "order. OLF calls it several times, and needs the same residuals from each."
+            )
+        if layout is not None:
+            layout.check(known)
+        return layout
 
     def _flat_constraints(self, observed: list[Observation]) -> Tensor:
         """Return this rank's share of the constraints: its mean over the ranks is their value."""
@@ -266,14 +292,3 @@ def _parse_returned(returned: Any) -> Observation:
     if isinstance(returned, Mapping) and not all(isinstance(name, str) for name in returned):
         raise TypeError("The closure returned a dict whose keys are not the players' names.")
     return observation.parse(returned)
-
-
-def _nodes(outputs: Iterable[Tensor]) -> Iterator[Any]:
-    """Yield each node of the outputs' autograd graph once."""
-    pending, met = [output.grad_fn for output in outputs], set()
-    while pending:
-        node = pending.pop()
-        if node is not None and node not in met:
-            met.add(node)
-            yield node
-            pending.extend(child for child, _ in node.next_functions)

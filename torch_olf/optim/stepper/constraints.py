@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
+from torch_olf.linear.jacobian import generic
 from torch_olf.optim import report
 from torch_olf.optim.observation import check_shapes
 from torch_olf.optim.stepper.closure import Call, Closure
-from torch_olf.optim.stepper.jacobian import constraint_slopes, generic, linearise
+from torch_olf.optim.stepper.jacobian import constraint_slopes, linearise
 from torch_olf.optim.stepper.state import DualState
 from torch_olf.problems.involvement import involved, points_around
 
@@ -88,7 +89,10 @@ class ScaledConstraints:
             norms.append(own[0] if len(own) == 1 else rw.length(own))
         stationarity, *rest = torch.stack(norms).tolist()
         found = {key: rest[3 * i : 3 * i + 3] for i, key in enumerate(named)}
-        return report.summary(stationarity, found)
+        residuals, multipliers = report.summary(stationarity, found)
+        if (layout := self._closure.layout) is not None and call.residual is not None:
+            residuals = report.with_residuals(residuals, layout.norms(call.residual))
+        return residuals, multipliers
 
     def _flat(self, pieces: list[Tensor]) -> Tensor:
         return torch.cat([self._empty, *(piece.flatten().to(self._empty) for piece in pieces)])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.jacobian import probe, pull_back, pull_back_many
+from torch_olf.linear.jacobian import generic, pull_back, pull_back_many
 from torch_olf.optim import reductions
 from torch_olf.optim.stepper.closure import Call, Closure, Graph
 from torch_olf.optim.stepper.variables import Role
@@ -21,12 +21,6 @@ BATCH_GAIN = 8
 DISAGREEMENT = 1e-3
 #: A one-sided difference keeps half of the digits, which suffices for a rounding unit below this.
 ONE_SIDED_PRECISION = 1e-12
-
-
-def generic(like: Tensor, seed: int) -> Tensor:
-    """Return reproducible entries of order 1. Signs alone would cancel in x₁ - x₂."""
-    generator = torch.Generator(like.device).manual_seed(seed)
-    return probe(like, seed + 1) * torch.empty_like(like).uniform_(0.5, 1.5, generator=generator)
 
 
 class ClosureJacobian:
@@ -79,7 +73,8 @@ class ClosureJacobian:
         closure = self._closure
         if not closure.has_products:
             return None
-        if not closure.has_graph(self._call):
+        if not (closure.has_graph(self._call) and closure.twice):
+            closure.twice = True
             self._call = closure.evaluate(self._call.x, self._call.weights)
         closure.work += 1 if v.ndim == 1 else -(-len(v) // BATCH_GAIN)
         with contextlib.suppress(RuntimeError):  # An operation has no double backward.

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, field
-from typing import Annotated
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
-from torch_olf.optim.observation import Key
+from torch_olf.optim.observation import Key, Name
 from torch_olf.optim.schema import (
     INLINE,
     OPTIONAL,
+    Count,
+    Place,
     Positive,
     Saved,
     Size,
@@ -22,11 +24,20 @@ from torch_olf.optim.schema import (
     sized,
 )
 
+
+def _read_owners(kind: Any, value: Any, place: Place) -> Tensor:
+    """Read a table of any size. A step checks it against the closure before it trusts it."""
+    fits = torch.is_tensor(value) and value.dtype == torch.long and value.ndim == 2
+    place.require(fits and bool((value >= -1).all()), value, "a table of integers >= -1")
+    return value.to(place.like.device, copy=True)
+
+
 _PerEntry = Annotated[Tensor, shaped("constraint")]
 _Mask = Annotated[Tensor, shaped("constraint", dtype=torch.bool)]
 _PerSlice = Annotated[Tensor, shaped("slices")]
 _Start = tuple[Annotated[int, sized("x", int)], Annotated[Tensor, shaped("x")]]
 _Rows = Annotated[Tensor, shaped("basis", "state")]
+_Owners = Annotated[Tensor, _read_owners]
 _read_basis = record(
     directions=_Rows, images=_Rows, matrix=Annotated[Tensor, shaped("basis", "basis")]
 )
@@ -76,6 +87,19 @@ class KrylovState:
 
 
 @dataclass
+class ResidualState:
+    """The residuals' shapes, and what the steps have learnt of them."""
+
+    shapes: dict[Name, list[Count]]
+    #: The least damping that is trusted.
+    damping: Size | None = None
+    #: The length of the change that rounding the parameters makes in the residual.
+    rounding: Unbounded = 0.0
+    #: Which entry reaches which row of the batch, as ``JacobianBuilder`` found it.
+    owners: _Owners | None = None
+
+
+@dataclass
 class TerminationMemory:
     """What is known of the run's rounding and of its troubles."""
 
@@ -103,6 +127,7 @@ class StepperState:
     region: Annotated[TrustRegionState | None, INLINE] = None
     krylov: Annotated[KrylovState | None, INLINE] = None
     termination: Annotated[TerminationMemory, INLINE] = field(default_factory=TerminationMemory)
+    residual: Annotated[ResidualState | None, OPTIONAL] = None
 
     def fork(self) -> StepperState:
         """Return a copy for a step to work on. It must replace values, and not change them."""

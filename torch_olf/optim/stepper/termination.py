@@ -11,9 +11,9 @@ from torch_olf.checks.callables import Flaw, find_flaw
 from torch_olf.checks.curvature import find_escape
 from torch_olf.checks.judge import Judge, Tolerance
 from torch_olf.linear import rowwise as rw
+from torch_olf.linear.jacobian import LinearMap, generic
 from torch_olf.monitor.snapshot import Snapshot
 from torch_olf.optim.clock import Clock
-from torch_olf.optim.stepper.jacobian import generic
 from torch_olf.optim.stepper.merit import Merit, MeritPoint
 from torch_olf.optim.stepper.subject import ClosureSubject, SetSubject
 from torch_olf.optim.stepper.subproblem import DENSE_SIZE
@@ -65,6 +65,11 @@ class NoiseFloor:
     def noise(self, point: MeritPoint) -> float:
         """Return the V below which rounding rules. For ½|S|² it costs a product, so it is kept."""
         merit = self.merit
+        if (residual := merit.state.residual) is not None and residual.rounding:
+            squares, rounding = point.call.losses[None], ROUNDINGS * residual.rounding
+            # Of many independent roundings, only a small part lies along the residual.
+            own = ROUNDINGS * merit.closure.precision * (squares + point.V)
+            return own + rounding * (0.5 * rounding + math.sqrt(2 * squares / self._rows(point)))
         if not merit.squares:
             moved = rw.dot(point.vector.abs(), self._magnitudes(point))
             return ROUNDINGS * merit.closure.precision * (merit.rounded_value(point) + moved)
@@ -72,6 +77,19 @@ class NoiseFloor:
         if not V / NOISE_RANGE <= point.V <= V * NOISE_RANGE:
             V, noise = self.state.noise = point.V, self._sampled_noise(point)
         return noise
+
+    def measure_rounding(self, jacobian: LinearMap, point: MeritPoint) -> None:
+        """Learn from a residual's Jacobian what one rounding of the parameters does to it."""
+        assert self.merit.state.residual is not None
+        # A parameter that began small is small by nature, and its column may be huge.
+        typical = self.state.typical or 1.0
+        sizes = self.origin.abs().clamp(max=typical).where(self.origin != 0, typical)
+        change = jacobian.jvp(generic(point.z, 0) * (point.z.abs() + sizes))
+        self.merit.state.residual.rounding = self.merit.closure.precision * float(rw.length(change))
+
+    @staticmethod
+    def _rows(point: MeritPoint) -> int:
+        return 1 if point.call.residual is None else len(point.call.residual)
 
     def _magnitudes(self, point: MeritPoint) -> Tensor:
         """Return the size of each entry's rounding, in rounding units.
@@ -88,7 +106,7 @@ class NoiseFloor:
 
     def hidden_noise(self) -> float:
         """Return the rounding in V that cancellation inside a loss may add to ``noise``."""
-        if self.merit.floor is None:
+        if self.merit.floor is None or self.merit.state.residual is not None:
             return 0.0
         # A cross-entropy is a difference of logits, of about log(1 / precision) at the end.
         precision, unit = self.merit.closure.precision, self.merit.unit

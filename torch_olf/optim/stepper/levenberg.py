@@ -1,0 +1,146 @@
+"""The loop of one step on a residual: Levenberg-Marquardt steps, corrected for curvature."""
+
+import math
+
+import torch
+
+from torch_olf.linear import rowwise as rw
+from torch_olf.linear.trust_region import LEAST_DAMPING
+from torch_olf.optim.stepper.closure import Call
+from torch_olf.optim.stepper.linear_model import LinearModel, Proposal
+from torch_olf.optim.stepper.merit import MeritPoint
+from torch_olf.optim.stepper.residual_merit import ResidualMerit
+from torch_olf.optim.stepper.subproblem import FINE_STEP
+from torch_olf.optim.stepper.termination import NEAR_NOISE
+from torch_olf.optim.stepper.trust_region import EXACT, GOOD, MOST_TRIALS, POOR, TrustRegionLoop
+
+#: The first damping, as a share of the curvature along the residual (Marquardt's customary value).
+FIRST_DAMPING = 1e-3
+#: The damping falls by the first factor after a good step, and by the second after an exact one.
+EASING = (3.0, 10.0)
+#: It rises by the first factor after a poor step, and ever faster up to the second (Nielsen, 1999).
+STIFFENING = (2.0, 16.0)
+#: A step may promise up to this many times the logarithmic fall that the level asks for.
+OVERSHOOT = 1.5
+#: The most corrections of one step. Each costs a call and a solve, and no Jacobian.
+CORRECTIONS = 8
+#: A correction longer than this share of its step has left the region of the model.
+BEND = 0.5
+#: A step that gains this share of its prediction needs no correction.
+STRAIGHT = 0.9
+#: The work that one Jacobian counts as, in calls. It is the same on every rank.
+JACOBIAN_WORK = 3
+
+
+class LevenbergLoop(TrustRegionLoop):
+    """Trusts a least damping in place of a radius, which then needs no search.
+
+    In a set, and where autograd cannot give the Jacobian, the steps are Newton's on the merit.
+    """
+
+    _merit: ResidualMerit
+
+    def _advance(self, point: MeritPoint, watch: bool) -> MeritPoint:
+        merit, closure = self._merit, self._merit.closure
+        if merit.sets is not None or not closure.has_products:
+            return super()._advance(point, watch)
+        closure.work, closure.twice = closure.work + JACOBIAN_WORK, False
+        try:
+            model = LinearModel(merit, point)
+        except RuntimeError:  # A real fault recurs in the differences.
+            closure.use_differences()
+            return point
+        self._floor.measure_rounding(model.jacobian, point)
+        trial = self._descend(model, point) if model.total else None
+        if trial is not None:
+            return trial
+        revised, merit.memory.damping = merit.revise(point, 0.0), None
+        if revised is point and NEAR_NOISE * self._floor.noise(point) < point.V:
+            # The residual's own curvature may still show a way down, as at a saddle.
+            return super()._advance(point, watch)
+        self.stalled = revised is point
+        return revised
+
+    def _descend(self, model: LinearModel, point: MeritPoint) -> MeritPoint | None:
+        """Return a better state, or None if no damping shows one."""
+        merit, memory, noise = self._merit, self._merit.memory, self._floor.noise(point)
+        curvature = float(rw.length(point.vector)) ** 2 / (2 * model.total)
+        if not curvature:
+            return None
+        least, drop = LEAST_DAMPING * curvature, self._ambition * (point.V - self._aim)
+        damping = max(memory.damping or FIRST_DAMPING * curvature, least)
+        step = model.propose(damping, drop)
+        while 0 <= step.drop <= min(noise, drop) and damping > least:
+            damping /= EASING[1] ** 2
+            step = model.propose(damping, drop)
+        # A long step of a large model is cut short instead, which spares factorisations.
+        fine = model.direct and self._level > (1 - FINE_STEP) * self._start.V
+        if (fine or model.spectral) and not self._feedback.inverts:
+            step = _aimed(model, step, drop)
+        factor = STIFFENING[0]
+        for _ in range(MOST_TRIALS):
+            if step.drop > 0:
+                call, gain, exact = self._follow(model, point, step)
+                if gain > 0 and (trial := merit.start(call)).merit < point.merit:
+                    memory.damping = _adapted(damping, step, gain / step.drop, exact)
+                    return self._arrive(point, trial, aimed=step.drop >= (1 - EXACT) * drop)
+            if abs(step.drop) <= noise:
+                break
+            damping, factor = step.damping * factor, min(2 * factor, STIFFENING[1])
+            step = model.propose(damping, drop)
+        return None
+
+    def _follow(
+        self, model: LinearModel, point: MeritPoint, step: Proposal
+    ) -> tuple[Call, float, bool]:
+        """Return the best call near a step's end, its gain, and whether the model was exact.
+
+        The first correction is the geodesic acceleration of Transtrum and Sethna (2012), with the
+        step itself as the difference. The further ones are those of a chord method.
+        """
+        merit = self._merit
+        call = merit.run(point.z + step.change)
+        gain, length = model.gain(call), rw.length(step.change)
+        exact = abs(gain / step.drop - 1) < EXACT
+        for _ in range(CORRECTIONS if model.direct else 0):
+            if gain > STRAIGHT * step.drop or gain == -math.inf:
+                break
+            change = model.corrected(step, call)
+            if not rw.length(change - step.change) <= BEND * length:
+                break
+            better = merit.run(point.z + change)
+            if not (more := model.gain(better)) > gain:
+                break
+            call, gain = better, more
+        return call, gain, exact
+
+
+def _adapted(trusted: float, step: Proposal, quality: float, exact: bool) -> float:
+    """Return the least damping to trust, after a step that gained this share of its prediction."""
+    if quality > GOOD:
+        return min(trusted, step.damping / EASING[exact])
+    return step.damping * STIFFENING[0] if quality < POOR else trusted
+
+
+def _aimed(model: LinearModel, step: Proposal, drop: float) -> Proposal:
+    """Return a step with more damping, if this one would go far beyond the level."""
+    if not 0 < drop < model.total:
+        return step
+
+    def fall(gain: float) -> float:
+        return -math.log(max(1 - gain / model.total, torch.finfo(torch.float64).eps))
+
+    def odds(gain: float) -> float:
+        """Return damping / curvature of the one direction that would gain as much."""
+        return 1 / math.expm1(fall(gain) / 2)
+
+    aim = -model.total * math.expm1(-fall(drop) * math.sqrt(OVERSHOOT))
+    for _ in range(MOST_TRIALS):
+        if fall(step.drop) <= OVERSHOOT * fall(drop):
+            break
+        # Flatter directions make the true gain fall no faster, so this never falls short.
+        shorter = model.propose(step.damping * max(odds(aim) / odds(step.drop), 2.0), drop)
+        if shorter.drop < drop:
+            break
+        step = shorter
+    return step

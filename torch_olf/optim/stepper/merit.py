@@ -175,6 +175,23 @@ class StationarityMerit(Merit):
     def _field(self, call: Call) -> Tensor:
         return joined(call.gradient, call.constraints) / self._rows
 
+    def linear_field(self, point: MeritPoint) -> tuple[Tensor, Tensor]:
+        """Return H, and its derivative in the smoothed state."""
+        call, matrix = point.call, linearise(self.closure, point.call).dense()
+        units = self.constraints.weights(torch.ones_like(call.weights))
+        columns = joined(torch.ones_like(call.x), units)
+        return self._field(call), matrix * columns / self._rows[:, None]
+
+    def smoothed(self, z: Tensor) -> Tensor:
+        """Return a state with λ as the closure is given it."""
+        x, lam, mu = z.tensor_split([self.size, self.size + self.constraints.inequalities])
+        return torch.cat([x, positive_part(lam, self._eps), mu])
+
+    def unsmoothed(self, z: Tensor) -> Tensor:
+        """Invert :meth:`smoothed`."""
+        x, lam, mu = z.tensor_split([self.size, self.size + self.constraints.inequalities])
+        return torch.cat([x, lam - self._eps / 4 * (self._eps / lam.maximum(self._eps / 2)), mu])
+
     def _complementarity(self, z: Tensor, H: Tensor) -> Tensor:
         """Return a smooth form of z - clamp(z - H) (Billups, 1995)."""
         assert self.box is not None

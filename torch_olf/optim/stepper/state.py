@@ -115,6 +115,8 @@ class TerminationMemory:
     below: Annotated[bool, OPTIONAL] = False
     #: Whether negative curvature has been met.
     concave: Annotated[bool, OPTIONAL] = False
+    #: The V from which the latest look ahead found nothing better.
+    blind: Annotated[Size | None, OPTIONAL] = None
 
 
 @dataclass

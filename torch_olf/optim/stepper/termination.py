@@ -55,6 +55,7 @@ class NoiseFloor:
         if self.state.start is None or self.state.start[0] != len(start.call.x):
             self.state.start = len(start.call.x), start.call.x
         self.origin = self.state.start[1]
+        self._verdict: tuple[MeritPoint, bool] | None = None
         # How far the step starts below the floor, in units of V.
         depth = 0.0 if merit.floor is None else (merit.floor - start.call.losses[None]) / merit.unit
         # Breaking a constraint may well buy a loss below the constrained minimum.
@@ -112,6 +113,34 @@ class NoiseFloor:
         precision, unit = self.merit.closure.precision, self.merit.unit
         return -math.log(precision) * precision * min(unit, 1.0) / unit
 
+    @functools.cached_property
+    def subject(self) -> ClosureSubject:
+        """The closure, as the judge sees it."""
+        merit = self.merit
+        return ClosureSubject(merit.closure, self.origin, merit.constraints.inequalities)
+
+    def judge(self, point: MeritPoint, relative: float) -> Judge:
+        """Return the judge of a state."""
+        call, subject = point.call, self.subject
+        here, tol = subject.known(call), Tolerance(relative)
+        sets = self.merit.closure.variables.sets
+        if sets is None:
+            return Judge(subject, call.x, call.weights, tol, here)
+        theta = self.merit.set_multipliers(point)
+        theta = torch.zeros_like(sets.sizes) if theta is None else theta
+        whole = SetSubject(subject, sets, call, relative * rw.largest(call.x * sets.member))
+        y = whole.join(call.weights, theta)
+        return Judge(whole, call.x, y, tol, whole.completed(here, call.x, theta))
+
+    def solved(self, point: MeritPoint) -> bool:
+        """Return whether S is near its noise, and each of its entries at its own rounding."""
+        if NEAR_NOISE * self.noise(point) < point.V:
+            return False
+        if self._verdict is None or self._verdict[0] is not point:
+            relative = self.merit.closure.precision**SOLVED_DIGITS
+            self._verdict = point, self.judge(point, relative).solved
+        return self._verdict[1]
+
 
 class StepOutcome:
     """Judges the end of a step, after the clock has moved.
@@ -135,26 +164,7 @@ class StepOutcome:
             self.on_schedule = close and self._feasible
         elif not self.on_schedule and NEAR_NOISE * (noise := floor.noise(end)) >= end.V:
             close = min((math.sqrt(allowed) + math.sqrt(noise)) ** 2, 2 * clock.plan()) >= end.V
-            self.on_schedule = (
-                close or self._judge(self._merit.closure.precision**SOLVED_DIGITS).solved
-            )
-
-    @functools.cached_property
-    def _subject(self) -> ClosureSubject:
-        merit = self._merit
-        return ClosureSubject(merit.closure, self._floor.origin, merit.constraints.inequalities)
-
-    def _judge(self, relative: float) -> Judge:
-        call, subject = self._end.call, self._subject
-        here, tol = subject.known(call), Tolerance(relative)
-        sets = self._merit.closure.variables.sets
-        if sets is None:
-            return Judge(subject, call.x, call.weights, tol, here)
-        theta = self._merit.set_multipliers(self._end)
-        theta = torch.zeros_like(sets.sizes) if theta is None else theta
-        whole = SetSubject(subject, sets, call, relative * rw.largest(call.x * sets.member))
-        y = whole.join(call.weights, theta)
-        return Judge(whole, call.x, y, tol, whole.completed(here, call.x, theta))
+            self.on_schedule = close or floor.solved(end)
 
     @property
     def _loose(self) -> float:
@@ -162,7 +172,9 @@ class StepOutcome:
 
     @functools.cached_property
     def _feasible(self) -> bool:
-        return not self._merit.constraints.size or self._judge(self._loose).feasible
+        return (
+            not self._merit.constraints.size or self._floor.judge(self._end, self._loose).feasible
+        )
 
     def warnings(self, snapshot: Snapshot, *, lags: bool, watched: bool) -> dict[str, str]:
         """Return the step's warnings by topic.
@@ -192,16 +204,16 @@ class StepOutcome:
 
     def _doubt(self, watched: bool) -> str | None:
         """Return why the stationary point is no solution, if it is none."""
-        judge = self._judge(self._loose)
+        judge = self._floor.judge(self._end, self._loose)
         if flaw := find_flaw(judge.around):
             return messages.FLAWS[Flaw(flaw)]
         # In a large model, a search of its own would cost half as much again as the whole run.
         if watched and len(self._end.call.x) > DENSE_SIZE and self._end is not self._floor.start:
             return None
         found, index, _ = find_escape(judge)
-        name, sign = self._subject.roles[index]
+        name, sign = self._floor.subject.roles[index]
         who = ("the minimiser" if sign > 0 else "the maximiser") + f' "{name}"' * bool(name)
-        if self._subject.players.follower is not None:
+        if self._floor.subject.players.follower is not None:
             who = "the leader" if sign > 0 else "the follower"
         return messages.not_optimal(who) if found else None
 

@@ -9,7 +9,8 @@ from torch_olf.laws.numerical import FloatRate
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.trust_region import Step
 from torch_olf.optim.clock import Clock
-from torch_olf.optim.stepper.merit import Merit, MeritPoint
+from torch_olf.optim.stepper.lookahead import LOOKAHEAD_SIZE, newton_iterates
+from torch_olf.optim.stepper.merit import Merit, MeritPoint, StationarityMerit
 from torch_olf.optim.stepper.root_finding import find_floor, find_level
 from torch_olf.optim.stepper.state import TrustRegionState
 from torch_olf.optim.stepper.subproblem import SubproblemBuilder
@@ -23,6 +24,10 @@ SPACING_SHARE = 0.02
 MOST_WORK = 4000
 #: The same where the progress so far will not reach the level: on schedule, and already behind.
 HOPELESS_WORK = (2000, 150)
+#: The work, beside one product per unknown, after which a descent on ½|S|² counts as slow.
+PATIENT_WORK = 60
+#: After a look ahead that failed, the next waits until V has fallen by this factor.
+RETRY = 4.0
 #: The trials of one model. Each failure at least halves the trust region.
 MOST_TRIALS = 60
 #: A trust region shrinks when a step gains less than the first share of its prediction, and
@@ -82,13 +87,51 @@ class TrustRegionLoop:
         if self.landed(point):
             return point
         self.stalled = self.rests = self._last.resting == point.merit
-        while not (self.landed(point) or self.stalled or self._spent(point)):
-            point = self._advance(point, watch)
+        if not self.rests and self._may_look_ahead():
+            point = self._descend_until(point, watch, PATIENT_WORK + len(point.z))
+            point = self._look_ahead(point)
+        point = self._descend_until(point, watch, math.inf)
         # A level that is near may have asked for a step below the parameters' rounding.
         settled = self.stalled and 2 * self._level < point.V
         radius = None if self.stalled else self._radius
         self._merit.state.region = TrustRegionState(radius, point.merit if settled else None)
         return point
+
+    def _descend_until(self, point: MeritPoint, watch: bool, work: float) -> MeritPoint:
+        closure = self._merit.closure
+        while not (self.landed(point) or self.stalled or closure.work > work or self._spent(point)):
+            point = self._advance(point, watch)
+        return point
+
+    def _may_look_ahead(self) -> bool:
+        merit, blind = self._merit, self._floor.state.blind
+        fits = merit.squares and merit.sets is None and len(self._start.z) <= LOOKAHEAD_SIZE
+        due = blind is None or blind > RETRY * self._start.V or self._level <= 0
+        return fits and due and merit.box is not None
+
+    def _look_ahead(self, point: MeritPoint) -> MeritPoint:
+        """Return a state on the level, or a better one, if Newton's iterates lead to any."""
+        merit, floor, best = self._merit, self._floor, point
+        assert isinstance(merit, StationarityMerit)
+        if self.landed(point) or (self.stalled and floor.solved(point)):
+            return point
+        trial = point
+        for trial in newton_iterates(merit, point):
+            if self.landed(trial):
+                self.stalled, floor.state.blind = False, None
+                if self._level <= 0:
+                    return trial
+                return find_level(merit, point, trial, self._level, self._tolerance)
+            best = min(best, trial, key=lambda state: state.V)
+        # At rounding, V no longer tells a solution from a point whose small rows are wrong.
+        if trial is not point and floor.solved(trial):
+            self.stalled, floor.state.blind = True, None
+            return trial
+        if best is point:
+            floor.state.blind = point.V
+        else:
+            self.stalled, self._radius = False, self._first_radius()
+        return best
 
     def _first_radius(self) -> float:
         # The model of ½|S|² bounds its own steps. That of a loss may fall without end.

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from torch_olf.laws import Exponential, FiniteTime, FixedTime, Law, PrescribedTime
     from torch_olf.monitor import Snapshot, TensorBoard, plot
     from torch_olf.optim.observation import Indexed
-    from torch_olf.problems import Game, Minimax, Minimize, VariationalInequality
+    from torch_olf.problems import Game, LeastSquares, Minimax, Minimize, VariationalInequality
     from torch_olf.problems.sets import Ball, Simplex
     from torch_olf.results import ConvergenceWarning, Status
     from torch_olf.solver import best_response_gap, solve
@@ -31,6 +31,7 @@ __all__ = [
     "Gradient",
     "Indexed",
     "Law",
+    "LeastSquares",
     "Minimax",
     "Minimize",
     "Newton",
@@ -57,7 +58,7 @@ _HOMES = {
     "laws": ("Exponential", "FiniteTime", "FixedTime", "Law", "PrescribedTime"),
     "monitor": ("Snapshot", "TensorBoard", "plot"),
     "optim.observation": ("Indexed",),
-    "problems": ("Game", "Minimax", "Minimize", "VariationalInequality"),
+    "problems": ("Game", "LeastSquares", "Minimax", "Minimize", "VariationalInequality"),
     "problems.sets": ("Ball", "Simplex"),
     "results": ("ConvergenceWarning", "Status"),
     "solver": ("best_response_gap", "solve"),

@@ -90,3 +90,30 @@ def nashopt_cournot(units, price, capacity):
         variational=True,
     )
     return torch.tensor(np.asarray(game.solve(np.zeros(len(units)), verbose=0).x))
+
+
+def least_squares(residual, x0, bounds=None, tol=1e-8):
+    """Return the fit of SciPy's ``least_squares``, at its default tolerance unless one is given.
+
+    The Jacobian comes from one batched pass over its columns, the fastest way in autograd.
+    """
+    units = torch.eye(len(x0), dtype=x0.dtype)
+
+    def jacobian(x):
+        x = torch.tensor(x, requires_grad=True)
+        r = residual(x)
+        weights = torch.zeros_like(r, requires_grad=True)
+        (pulled,) = torch.autograd.grad(r, x, weights, create_graph=True)
+        return torch.autograd.grad(pulled, weights, units, is_grads_batched=True)[0].T.numpy()
+
+    found = scipy.optimize.least_squares(
+        lambda x: residual(torch.from_numpy(x)).numpy(),
+        x0.numpy(),
+        jacobian,
+        (-torch.inf, torch.inf) if bounds is None else [side.numpy() for side in bounds],
+        ftol=tol,
+        xtol=tol,
+        gtol=tol,
+        max_nfev=5000,
+    )
+    return torch.from_numpy(found.x)

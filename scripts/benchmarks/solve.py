@@ -1,4 +1,4 @@
-"""``solve`` beside SLSQP, IPOPT, qpth and nashopt. Name some parts to run only those."""
+"""``solve`` beside SLSQP, IPOPT, qpth, nashopt and least_squares. Name parts to run only those."""
 
 import multiprocessing
 import resource
@@ -8,9 +8,9 @@ import warnings
 import torch
 
 import torch_olf as olf
-from scripts.benchmarks import peers, published
+from scripts.benchmarks import least_squares_problems, peers, published
 from scripts.benchmarks import solve_problems as problems
-from scripts.benchmarks.timing import best_time, geometric_mean, table
+from scripts.benchmarks.timing import best_cpu_time, best_time, geometric_mean, table
 
 BATCH = 2048
 #: nashopt is stopped after this long.
@@ -181,10 +181,64 @@ def warm_starts():
     table(header, (row(*item) for item in families.items()))
 
 
+def least_squares():
+    def row(name, fits):
+        counts, times = [0, 0, 0], []
+        for fit in fits:
+            runs = [
+                lambda fit=fit: (
+                    olf.solve(olf.LeastSquares(fit.residual, fit.x0, bounds=fit.bounds)).x
+                ),
+                lambda fit=fit: peers.least_squares(fit.residual, fit.x0, fit.bounds),
+            ]
+            (ours, x), (theirs, other) = (best_cpu_time(run, 3) for run in runs)
+            plain = olf.solve(olf.Minimize(fit.objective, fit.x0, bounds=fit.bounds)).x
+            counts = [n + fit.solved(v) for n, v in zip(counts, (x, other, plain), strict=True)]
+            times.append((ours, theirs))
+        total = sum(a for a, _ in times) / sum(b for _, b in times)
+        mean = geometric_mean([a / b for a, b in times])
+        return name, len(fits), *counts, f"{total:.2f}", f"{mean:.2f}"
+
+    sets = {
+        "Moré–Garbow–Hillstrom": least_squares_problems.published(),
+        "Curves": least_squares_problems.curves(),
+        "Curves, with bounds": least_squares_problems.curves(bounded=True),
+    }
+    header = ["Set", "Problems", "LeastSquares", "SciPy", "Minimize", "Total time over SciPy's"]
+    table([*header, "Geometric mean"], (row(*item) for item in sets.items()))
+
+
+def curve_fits():
+    def row(name):
+        curve = least_squares_problems.CURVES[name]
+        t, _, data = curve.data(BATCH)
+        x0 = t.new_tensor(curve.start)
+
+        def residual(b, y):
+            return curve.model(b, t) - y
+
+        def batch():
+            problem = olf.LeastSquares(residual, x0.repeat(BATCH, 1), args=(data,), batched=True)
+            return olf.solve(problem)
+
+        def loop():
+            return [peers.least_squares(lambda b, y=y: residual(b, y), x0) for y in data]
+
+        (ours, result), (theirs, x) = best_cpu_time(batch), best_cpu_time(loop, 1)
+        costs = 0.5 * torch.vmap(residual)(torch.stack(x), data).square().sum(-1)
+        worse = int((~result.success | (result.objective > costs * (1 + 1e-6))).sum())
+        return name, f"{ours:.2f}", f"{theirs:.1f}", f"{theirs / ours:.0f}", worse
+
+    header = [f"{BATCH} fits", "solve, s", "SciPy's loop, s", "Speed-up", "Rows that end worse"]
+    table(header, map(row, ["decay", "peak", "logistic"]))
+
+
 PARTS = {
     "regression": regression,  # First, because a child process inherits its parent's peak memory.
     "published": published_problems,
     "batches": batches,
+    "squares": least_squares,
+    "fits": curve_fits,
     "games": games,
     "warm": warm_starts,
 }

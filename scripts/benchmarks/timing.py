@@ -4,14 +4,19 @@ import math
 import time
 
 
-def best_time(run, repeats=3):
-    """Return the least wall time of some runs, in seconds, and the last run's result."""
+def best_time(run, repeats=3, clock=time.perf_counter):
+    """Return the least time of some runs, in seconds, and the last run's result."""
     least = math.inf
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         result = run()
-        least = min(least, time.perf_counter() - start)
+        least = min(least, clock() - start)
     return least, result
+
+
+def best_cpu_time(run, repeats=3):
+    """Return the same by the process's own clock, which other processes disturb less."""
+    return best_time(run, repeats, time.process_time)
 
 
 def geometric_mean(values):

@@ -70,7 +70,8 @@ def recedes(subject: Subject, origin: Tensor, x: Tensor, *, linearly: bool = Fal
     all, so a problem is unbounded only if it also has a feasible point.
     """
     direction, found = x - origin, rw.constant(False, x)
-    if not subject.players.symmetric:  # A player's cost may well do that away from an equilibrium.
+    # A player's cost may well do that away from an equilibrium.
+    if subject.bounded_below or not subject.players.symmetric:
         return found
     moves = direction.abs() / origin.abs().clamp(min=SMALLEST)
     steady = direction * (moves > STILL * rw.largest(moves))

@@ -45,6 +45,7 @@ class Subject(abc.ABC):
         players: Whose curvature counts. A leader is player 0, and its follower player 1.
         together: How many points :meth:`values` and :meth:`sample` can take as a stack.
         replayed: Whether each call is given the same random numbers.
+        bounded_below: Whether the cost is known to have a lower bound.
     """
 
     start: Tensor
@@ -52,7 +53,7 @@ class Subject(abc.ABC):
     precision: float
     inequalities: int
     players: Players
-    together, replayed = 1, False
+    together, replayed, bounded_below = 1, False, False
 
     @abc.abstractmethod
     def values(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -124,6 +125,7 @@ class ProblemSubject(Subject):
         self.start, self.precision = bounds.clip(problem.x0), problem.precision
         self.inequalities, self.players = problem.ineq.size, players_of(problem)
         self.together = max(PASS_ENTRIES // problem.x0.numel(), 1)
+        self.bounded_below = problem.bounded_below
 
     def values(self, x: Tensor) -> tuple[Tensor, Tensor]:
         with torch.no_grad():

@@ -1,5 +1,6 @@
-"""The four kinds of problem. They differ only in F, the first block of S."""
+"""The kinds of problem. They differ only in F, the first block of S."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_olf.linear.jacobian import recording
-from torch_olf.problems.outputs import as_cost, as_tensor
+from torch_olf.problems.outputs import ResidualFunction, as_cost, as_tensor, join
 from torch_olf.problems.problem import Problem
 from torch_olf.problems.structure import tensors_in
 
@@ -46,6 +47,69 @@ class Minimize(Problem):
     ) -> None:
         self._objective = _callable(objective, "objective")
         super().__init__({"x0": x0}, {"bounds": bounds}, ineq, eq, args, batched, kkt=kkt, eps=eps)
+
+
+class LeastSquares(Minimize):
+    """Minimise ½|residual(x)|², subject to constraints and bounds: F = ∇residualᵀ·residual.
+
+    ``solve`` takes Gauss-Newton steps on it, which reach a fit from much poorer starts than
+    Newton's steps on the same objective do.
+
+    Args:
+        residual: Returns a tensor of any shape, or a dict of named tensors. Every entry counts
+            alike: to weigh one, multiply it. The rest is as for :class:`Minimize`.
+
+    Example:
+        >>> t = torch.linspace(0, 4, 9, dtype=torch.float64)
+        >>> y = 3 * torch.exp(-0.5 * t)
+        >>> fit = olf.LeastSquares(lambda b: b[0] * torch.exp(-b[1] * t) - y, t.new_ones(2))
+        >>> olf.solve(fit).x
+        tensor([3.0000, 0.5000], dtype=torch.float64)
+    """
+
+    bounded_below = True
+
+    def __init__(
+        self,
+        residual: Function,
+        x0: Any,
+        *,
+        ineq: Function | None = None,
+        eq: Function | None = None,
+        bounds: Any = None,
+        args: Sequence[Any] = (),
+        batched: bool = False,
+        kkt: str = "smoothed",
+        eps: float | None = None,
+    ) -> None:
+        if not callable(residual):
+            raise TypeError(
+                f"residual is a {type(residual).__name__}. It needs a callable of the variables, "
+                "such as lambda x: A @ x - b."
+            )
+        self.residual = ResidualFunction("residual", residual)
+        starts, limits = {"x0": x0}, {"bounds": bounds}
+        Problem.__init__(self, starts, limits, ineq, eq, args, batched, kkt=kkt, eps=eps)
+
+    def _named_outputs(self, x: Tensor, data: Sequence[Tensor], learn: bool) -> dict[str, Tensor]:
+        kind = self.residual if learn else copy.copy(self.residual)
+        assert kind.function is not None
+        found = kind.learn(kind.function(*self.layout.unflatten(x), *self._arguments(data)))
+        if not kind.size:
+            raise ValueError("residual returned no entries. It needs at least one, such as x - 1.")
+        return found | super()._named_outputs(x, data, learn)
+
+    def _costs(self, own: list[Any], other: list[Any], args: Sequence[Any]) -> dict[str, Tensor]:
+        r = join(self.residual(*own, *args), self.x0)
+        return {"objective": 0.5 * (r * r).sum(0, keepdim=True)}
+
+    def residuals(self, x: Tensor) -> Tensor:
+        """Return the residual, ``ineq`` and ``eq`` as one vector, at flat points ``x``."""
+        return self._map(self._residuals_of_row, [x], self.data)[0]
+
+    def _residuals_of_row(self, x: Tensor, *data: Tensor) -> tuple[Tensor]:
+        variables, args = self.layout.unflatten(x), self._arguments(data)
+        return (join(self.residual(*variables, *args) + self._constraints(variables, args), x),)
 
 
 class Minimax(Problem):

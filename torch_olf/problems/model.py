@@ -35,7 +35,7 @@ class Values(NamedTuple):
 
 
 class Model:
-    """What the four problem classes share below the stationarity vector.
+    """What the problem classes share below the stationarity vector.
 
     Points are tensors of shape ``(..., n)``. In a batched problem the last leading dimension is
     the batch. Any others are further points of the same problems, evaluated in one pass.
@@ -45,6 +45,8 @@ class Model:
     has_costs = True
     #: Whether the Lagrangian's gradient has a symmetric Jacobian.
     symmetric = False
+    #: Whether the cost is known to have a lower bound.
+    bounded_below = False
     #: Whether a NaN at the start is the user's error, and not an outcome of a run.
     refuses_bad_start = True
     #: Per variable, -1 where a single shared cost is maximised; ``None`` where none is.

@@ -30,7 +30,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if isinstance(value, list | tuple):
         raise TypeError(
             f"{name} returned a {type(value).__name__}. It needs a tensor: use torch.stack or "
-            "torch.cat, or name the constraints in a dict."
+            "torch.cat, or name the parts in a dict."
         )
     raise TypeError(
         f"{name} returned a {type(value).__name__}, so the autograd graph is cut. It needs a "
@@ -91,6 +91,13 @@ def require_graphs(values: Mapping[str, Tensor], x: Tensor) -> None:
 class ConstraintFunction:
     """The ``ineq`` or the ``eq`` callable, with the names and shapes of its first output."""
 
+    #: What to do about names, and about a shape, that have changed.
+    same_names = "Return the same constraints from every call: each owns its multipliers."
+    same_shape = (
+        "A constraint keeps its shape, because each entry owns a multiplier. Return every entry, "
+        "whether it is active or not."
+    )
+
     def __init__(self, kind: str, function: Callable[..., Any] | None) -> None:
         if function is not None and not callable(function):
             raise TypeError(
@@ -127,7 +134,7 @@ class ConstraintFunction:
         if names != self.names and set(names or ()) != set(self.names or ()):
             raise ValueError(
                 f"{self.kind} had the names {self.names} at the start and has {names} now. "
-                "Return the same constraints from every call: each owns its multipliers."
+                f"{self.same_names}"
             )
         pieces = []
         for name, shape in zip(self.names or [None], self.layout.shapes, strict=False):
@@ -137,8 +144,7 @@ class ConstraintFunction:
             if (now := value.shape) != shape:
                 raise ValueError(
                     f"{self.label(name)} had shape {tuple(shape)} at the start and has shape "
-                    f"{tuple(now)} now. A constraint keeps its shape, because each entry owns a "
-                    "multiplier. Return every entry, whether it is active or not."
+                    f"{tuple(now)} now. {self.same_shape}"
                 )
             pieces.append(value if len(shape) == 1 else value.reshape(shape.numel()))
         return pieces
@@ -146,6 +152,16 @@ class ConstraintFunction:
     def unflatten(self, flat: Tensor) -> Any:
         """Return one value per entry in the output's structure, or ``None`` with no callable."""
         return None if self.function is None else self.layout.unflatten(flat, cast=False)
+
+
+class ResidualFunction(ConstraintFunction):
+    """The ``residual`` callable of a least-squares problem."""
+
+    same_names = "Return the same residuals from every call."
+    same_shape = (
+        "A residual keeps its shape, because a step compares it entry by entry. To leave an entry "
+        "out, multiply it by 0."
+    )
 
 
 def join(pieces: list[Tensor], like: Tensor) -> Tensor:

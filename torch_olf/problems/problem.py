@@ -293,6 +293,6 @@ def check_problem(problem: object) -> None:
     """Raise unless ``problem`` is a problem."""
     if not isinstance(problem, Problem):
         raise TypeError(
-            f"problem is {problem!r}. It needs an olf.Minimize, olf.Minimax, olf.Game or "
-            "olf.VariationalInequality, such as olf.Minimize(objective, x0)."
+            f"problem is {problem!r}. It needs an olf.Minimize, olf.LeastSquares, olf.Minimax, "
+            "olf.Game or olf.VariationalInequality, such as olf.Minimize(objective, x0)."
         )

@@ -120,7 +120,7 @@ def _step(context: Context, state: State, iterate: Iterate) -> Iterate:
     if not curved:
         state.quadratic = predicted(system, iterate, after)
     after, solved = _correct(context, state, after, (diagonals, step), iterate.error)
-    context.record(state, after)
+    context.record(state, after.x, after.w)
     progress = _take_stock(state, after, step)
     phase.regular, moved = after.error <= QUADRATIC * iterate.error, rw.largest(step.dx)
     if curved and rw.every(solved & phase.regular):

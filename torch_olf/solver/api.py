@@ -42,7 +42,7 @@ def solve(
     A run that fails returns its best finite point, and warns with ``ConvergenceWarning``.
 
     Args:
-        problem: A ``Minimize``, ``Minimax``, ``Game`` or ``VariationalInequality``.
+        problem: Any problem, such as a ``Minimize``, a ``LeastSquares`` or a ``Game``.
         tol: The bound on the norm of the unsmoothed residuals, in the problem's units. By default
             1e-9 in float64 and 1e-5 in float32, or the rounding floor where that is higher.
         max_steps: The most Newton steps per problem; by default 1,000.

@@ -93,15 +93,19 @@ class Context:
             return iterate.linearise(self.backend)
         return self.first.scaled(state.scale)
 
+    def spent(self, state: State) -> rw.Flag:
+        """Return the rows that have no steps or time left."""
+        return (state.steps >= self.max_steps) | (time.monotonic() >= self.deadline)
+
     def exhausted(self, state: State) -> bool:
-        """End the rows that have no steps or time left, and return whether there were any."""
-        spent = (state.steps >= self.max_steps) | (time.monotonic() >= self.deadline)
+        """End those rows, and return whether there were any."""
+        spent = self.spent(state)
         state.update(spent, stage=Stage.DONE, status=Status.LIMIT_REACHED)
         return rw.some(spent)
 
-    def record(self, state: State, iterate: Iterate) -> None:
-        """Count a step that ended at ``iterate``, and report it."""
-        state.x, state.w, state.steps = iterate.x, iterate.w, state.steps + 1
+    def record(self, state: State, x: Tensor, w: Tensor, rows: rw.Flag = True) -> None:
+        """Count a step of some ``rows`` that ended at (x, w), and report it."""
+        state.x, state.w, state.steps = x, w, state.steps + rows
         if self.observer is not None:
             self.observer(self.rows, flat_state(self.problem, state.scale, state.x, state.w))
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
+from torch_olf.solver import levenberg_marquardt
 from torch_olf.solver.active_set import active_set_phase
 from torch_olf.solver.best_point import fall_back
 from torch_olf.solver.context import Context
@@ -27,13 +28,18 @@ def run(
     A stage hands on the last point that it evaluated, which is returned with the state.
     """
     state, known = initial_state(context.problem, x, steps), None
+    if fitted := levenberg_marquardt.suits(context):
+        state.stage = state.stage * 0 + Stage.LEVENBERG_MARQUARDT
     while (stage := int(state.stage.min()) if x.ndim > 1 else state.stage) != Stage.DONE:
         waiting = state.stage == stage
         rows = None if rw.every(waiting) else waiting[:, 0].nonzero()[:, 0]
         view, part = (context, state) if rows is None else (context.select(rows), state.take(rows))
         if stage == Stage.START:
-            fresh = warm is not None and rw.every(part.starts == 0)
-            known = start(view, part, (warm if rows is None else warm[rows]) if fresh else None)  # type: ignore[index]
+            given = state.w if fitted else warm  # That phase ends near a solution too.
+            if given is None or rw.some(part.starts > 0):
+                known = start(view, part, None)
+            else:
+                known = start(view, part, given if rows is None else given[rows], fitted)
         else:
             known = _STAGES[Stage(stage)](view, part, known)
         if rows is not None:
@@ -43,6 +49,7 @@ def run(
 
 
 _STAGES: dict[Stage, Callable[[Context, State, Iterate | None], Iterate | None]] = {
+    Stage.LEVENBERG_MARQUARDT: levenberg_marquardt.levenberg_marquardt_phase,
     Stage.INTERIOR_POINT: interior_point_phase,
     Stage.NESTED: functools.partial(nested_phase, run=run),
     Stage.ACTIVE_SET: active_set_phase,

@@ -68,7 +68,7 @@ def interior_point_phase(context: Context, state: State, known: Iterate | None) 
             state.quadratic = predicted(system, iterate, trial.iterate)
         iterate = trial.iterate
         interior.x, interior.w, interior.slack = iterate.x, iterate.w, trial.slack
-        context.record(state, iterate)
+        context.record(state, iterate.x, iterate.w)
         adapt(state, search, trial, step)
         next_stage(context, state, trial, search.reach, size)
         watch_growth(context, state, search.origin, iterate)

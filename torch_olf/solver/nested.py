@@ -63,7 +63,7 @@ def _step(
     iterate, whole = trial.iterate, trial.length >= search.allowed
     interior.x, interior.w, interior.slack = iterate.x, iterate.w, trial.slack
     leader.daring = rw.maximum(trial.length / search.foreseen, 1.0) * (1 + whole)
-    context.record(state, iterate)
+    context.record(state, iterate.x, iterate.w)
     adapt(state, search, trial, step)
     # At the end of a branch of responses the cost jumps, and no damping helps.
     jammed = search.reach * trial.length <= problem.precision**0.5 * size

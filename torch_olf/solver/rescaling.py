@@ -28,7 +28,7 @@ class _InUnits(Problem):
     def __init__(self, problem: Problem, units: Tensor) -> None:
         vars(self).update(vars(problem), has_costs=problem.has_costs, symmetric=problem.symmetric)
         self._problem, self._units, self.data = problem, units, [*problem.data, units]
-        self.x0 = problem.x0 / units
+        self.x0, self.bounded_below = problem.x0 / units, problem.bounded_below
         self.bounds = Bounds(problem.bounds.lower / units, problem.bounds.upper / units)
 
     def select(self, rows: Tensor) -> _InUnits:

@@ -25,12 +25,21 @@ ROOM = 0.25
 FIRST_HANDOVER = 1.0
 
 
-def start(context: Context, state: State, warm: Tensor | None) -> Iterate | None:
-    """Begin the interior-point phase from ``state.x``, or with ``warm`` multipliers the other."""
+def start(
+    context: Context, state: State, warm: Tensor | None, fitted: bool = False
+) -> Iterate | None:
+    """Begin the interior-point phase from ``state.x``, or with ``warm`` multipliers the other.
+
+    A point that is ``fitted`` is known to be near a solution, and only just leaves its bounds.
+    """
     problem = context.problem
     # A bound's magnitude hints at the scale, but must not undo what an earlier run has found.
     relative = rw.where(state.steps > 0, problem.precision**0.25, rw.constant(1.0, state.x))
     x, none = problem.bounds.inside(state.x, relative), torch.zeros_like(state.w)
+    if fitted and problem.bounds.size:
+        # A margin that suits variables of size 1 would ruin a rate of 1e-8 that must be positive.
+        on_bound = (state.x <= problem.bounds.lower) | (state.x >= problem.bounds.upper)
+        x = torch.where(on_bound, state.x.lerp(x, problem.precision**0.25), state.x)
     bare = Iterate(problem, unit_scale(problem), x, none).differentiate(twice=True)
     defined = rw.finite(bare.cost + rw.total(bare.c) + rw.total(bare.R))
     if not rw.every(defined):

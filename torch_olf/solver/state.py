@@ -23,14 +23,15 @@ Self = TypeVar("Self", bound="PerRow")
 class Stage(enum.IntEnum):
     """What a problem needs next. Rows in an earlier stage go first, so that they catch up."""
 
-    START = 0
-    INTERIOR_POINT = 1
-    NESTED = 2
-    ACTIVE_SET = 3
-    TERMINATION = 4
-    RESTORATION = 5
-    RESCALING = 6
-    DONE = 7
+    LEVENBERG_MARQUARDT = 0
+    START = 1
+    INTERIOR_POINT = 2
+    NESTED = 3
+    ACTIVE_SET = 4
+    TERMINATION = 5
+    RESTORATION = 6
+    RESCALING = 7
+    DONE = 8
 
 
 class PerRow:
@@ -59,6 +60,18 @@ class PerRow:
         elif condition.any():
             for name, value in values.items():
                 setattr(self, name, torch.where(condition, value, getattr(self, name)))  # type: ignore[call-overload]
+
+
+@dataclass
+class FitState(PerRow):
+    """The Levenberg-Marquardt phase."""
+
+    #: The largest norm that each column of the Jacobian has had.
+    norms: Tensor
+    #: The trust region's, in the variables times those norms; 0 before the first step.
+    radius: rw.Number
+    #: The cost that is rounding beside the first.
+    floor: rw.Number
 
 
 @dataclass
@@ -157,6 +170,7 @@ class State(PerRow):
     quadratic: rw.Flag
     #: Whether other units have been tried.
     rescaled: rw.Flag
+    fit: FitState
     interior: InteriorState
     leader: LeaderState
     active_set: ActiveSetState
@@ -191,6 +205,7 @@ def initial_state(problem: Problem, x: Tensor, steps: rw.Number) -> State:
         constraint_scale=rows + 1,
         quadratic=no,
         rescaled=no,
+        fit=FitState(torch.zeros_like(x), zero, zero),
         interior=InteriorState(x, w, lam, lam, lam, *[zero] * 7),
         leader=LeaderState(no, no, x, zero),
         active_set=ActiveSetState(w.bool(), zero, count, no),

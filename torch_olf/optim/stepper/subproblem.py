@@ -31,6 +31,10 @@ KEPT_BASIS = (20, 8)
 MARGIN = 0.9
 #: The least share of V that one solve aims for. Beyond it the model seldom holds.
 DEEPEST = 1e-4
+#: The same for a new basis, whose model is untried. One that holds is used again, and deepened.
+UNTRIED = 0.1
+#: A step that leaves less than this share of V is too long to gain from HGD's own direction.
+LONG_STEP = 0.5
 #: A gap to a bound, or an entry of S, is negligible below this share of S's typical entry.
 NEGLIGIBLE = 1e-2
 #: The entries of one basis (64 MiB in float64), and the limits of its length.
@@ -105,8 +109,9 @@ class SubproblemBuilder:
         self._merit = merit
         size, fine = len(start.z), level > (1 - FINE_STEP) * start.V
         self._reuse = not (fine or feedback.leads)
-        # HGD's direction is in every new basis. The other two need the solve itself.
+        # Newton, and Gradient in short steps, need the solve itself.
         self._deep = feedback.inverts or (fine and feedback.leads)
+        self._long = level < LONG_STEP * start.V
         self._dense = size <= DENSE_SIZE
         self._room = min(max(BASIS_ENTRIES // size, BASIS_RANGE[0]), BASIS_RANGE[1], size)
         self.careful = merit.box is None or not merit.squares
@@ -203,7 +208,7 @@ class SubproblemBuilder:
 
         The new directions are residuals, as in GCR, which does not square the condition number.
         Where those stagnate, as on a bilinear game, they are gradients, as in LSQR. An empty space
-        begins with ∇V, so that its short steps are those of HGD.
+        begins with ∇V, unless the step is long, so that short steps are those of HGD.
         """
 
         def quadratic() -> Quadratic:
@@ -211,11 +216,13 @@ class SubproblemBuilder:
 
         space, ratio = self._space(point, free.free), 1 - drop / point.V
         share = DEEPEST if self._deep else max(ratio * max(ratio, MARGIN), DEEPEST)
+        if not (space.size or self._deep) and self._reuse:
+            share = max(share, UNTRIED)
         residual = point.vector / math.sqrt(2 * point.V)
         residual = residual - space.images @ residual @ space.images
         fresh, left, test = not space.size, rw.dot(residual, residual), space.size + 4.0
         # The share of the squared residual that each kind left, per product, when it was last used.
-        rates = {"gradient": 0.0 if fresh else STAGNATION, "residual": 0.0}
+        rates = {"gradient": 0.0 if fresh and not self._long else STAGNATION, "residual": 0.0}
         while space.size < space.room and (left > share or space.size < 2):
             kind = min(rates, key=rates.__getitem__)
             if rates[kind] > 1:  # Neither kind has a new direction.

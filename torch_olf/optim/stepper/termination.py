@@ -75,7 +75,8 @@ class NoiseFloor:
             moved = rw.dot(point.vector.abs(), self._magnitudes(point))
             return ROUNDINGS * merit.closure.precision * (merit.rounded_value(point) + moved)
         V, noise = self.state.noise or (0.0, 0.0)
-        if not V / NOISE_RANGE <= point.V <= V * NOISE_RANGE:
+        remote = 0 < noise < merit.closure.precision * point.V and point.V <= V
+        if not (remote or V / NOISE_RANGE <= point.V <= V * NOISE_RANGE):
             V, noise = self.state.noise = point.V, self._sampled_noise(point)
         return noise
 

@@ -18,7 +18,7 @@ from scripts.benchmarks.timing import table
 
 ERROR = 1e-4
 #: A peer is stopped after this many times OLF's time.
-PATIENCE = 25
+PATIENCE = 20
 ADAM_STEPS = 1000
 #: LBFGS ignores curvature below 1e-10, and would stall on these small losses without a factor.
 LOSS_FACTOR = 1e8

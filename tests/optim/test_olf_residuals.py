@@ -13,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 import torch_olf as olf
 from scripts.benchmarks.residuals_tasks import poisson
 from tests.monitor.event_files import read
+from torch_olf.linear.batch_jacobian import JacobianBuilder
 
 
 def linear(device, m=30, n=8, dtype=torch.float64):
@@ -56,6 +57,17 @@ def test_a_physics_informed_network_reaches_its_solution():
         opt.step(lambda: opt.observe(residual=task.residual()))
         assert pytest.approx(opt.snapshot.plan, rel=1e-3) == opt.snapshot.V
     assert task.error() < 1e-3
+
+
+def test_more_levels_take_no_more_jacobians(device, monkeypatch):
+    built, build = [], JacobianBuilder.build
+    monkeypatch.setattr(JacobianBuilder, "build", lambda *given: built.append(0) or build(*given))
+    model, X, Y = network(device)
+    opt = olf.optim.OLF(model.parameters(), olf.Exponential(0.2))
+    for _ in range(60):
+        opt.step(lambda: opt.observe(residual=model(X) - Y))
+        assert pytest.approx(opt.snapshot.plan, rel=1e-3) == opt.snapshot.V
+    assert len(built) < 20
 
 
 def test_a_short_step_follows_the_gradient(device):

@@ -10,6 +10,7 @@ from torch_olf.optim.stepper.closure import Call
 from torch_olf.optim.stepper.linear_model import LinearModel, Proposal
 from torch_olf.optim.stepper.merit import MeritPoint
 from torch_olf.optim.stepper.residual_merit import ResidualMerit
+from torch_olf.optim.stepper.root_finding import find_residual_level
 from torch_olf.optim.stepper.subproblem import FINE_STEP
 from torch_olf.optim.stepper.termination import NEAR_NOISE
 from torch_olf.optim.stepper.trust_region import EXACT, GOOD, MOST_TRIALS, POOR, TrustRegionLoop
@@ -44,7 +45,10 @@ class LevenbergLoop(TrustRegionLoop):
         merit, closure = self._merit, self._merit.closure
         if merit.sets is not None or not closure.has_products:
             return super()._advance(point, watch)
-        closure.work, closure.twice = closure.work + JACOBIAN_WORK, False
+        closure.twice = False
+        if (resumed := self._resume(point)) is not None:
+            return resumed
+        closure.work += JACOBIAN_WORK
         try:
             model = LinearModel(merit, point)
         except RuntimeError:  # A real fault recurs in the differences.
@@ -61,9 +65,30 @@ class LevenbergLoop(TrustRegionLoop):
         self.stalled = revised is point
         return revised
 
+    def _resume(self, point: MeritPoint) -> MeritPoint | None:
+        """Go on along the step that the last level cut short, which spares a Jacobian."""
+        merit = self._merit
+        ahead, merit.memory.ahead = merit.memory.ahead, None
+        if ahead is None or not ahead[0].equal(point.z) or merit.constraints.size:
+            return None
+        call = merit.run(ahead[1])
+        if not call.losses[None] < point.call.losses[None]:
+            return None
+        return self._reach(point, call, aimed=False, keep=True)
+
+    def _reach(self, point: MeritPoint, call: Call, aimed: bool, keep: bool) -> MeritPoint | None:
+        """Return the state on the level on the way to a call, or else at it, if that is better."""
+        merit, level = self._merit, self._level + self._merit.floor
+        if self._level > 0 and not merit.constraints.size and call.losses[None] < level:
+            end, within = call.x, self._tolerance * self._level
+            call, aimed = find_residual_level(merit.run, point.call, call, level, within), False
+            merit.memory.ahead = (call.x, end) if keep else None
+        trial = merit.start(call)
+        return self._arrive(point, trial, aimed) if trial.merit < point.merit else None
+
     def _descend(self, model: LinearModel, point: MeritPoint) -> MeritPoint | None:
         """Return a better state, or None if no damping shows one."""
-        merit, memory, noise = self._merit, self._merit.memory, self._floor.noise(point)
+        memory, noise = self._merit.memory, self._floor.noise(point)
         curvature = float(rw.length(point.vector)) ** 2 / (2 * model.total)
         if not curvature:
             return None
@@ -75,15 +100,16 @@ class LevenbergLoop(TrustRegionLoop):
             step = model.propose(damping, drop)
         # A long step of a large model is cut short instead, which spares factorisations.
         fine = model.direct and self._level > (1 - FINE_STEP) * self._start.V
-        if (fine or model.spectral) and not self._feedback.inverts:
+        if aims := (fine or model.spectral) and not self._feedback.inverts:
             step = _aimed(model, step, drop)
         factor = STIFFENING[0]
         for _ in range(MOST_TRIALS):
             if step.drop > 0:
                 call, gain, exact = self._follow(model, point, step)
-                if gain > 0 and (trial := merit.start(call)).merit < point.merit:
+                aimed, keep = step.drop >= (1 - EXACT) * drop, not (aims or self._feedback.inverts)
+                if gain > 0 and (trial := self._reach(point, call, aimed, keep)) is not None:
                     memory.damping = _adapted(damping, step, gain / step.drop, exact)
-                    return self._arrive(point, trial, aimed=step.drop >= (1 - EXACT) * drop)
+                    return trial
             if abs(step.drop) <= noise:
                 break
             damping, factor = step.damping * factor, min(2 * factor, STIFFENING[1])

@@ -3,13 +3,19 @@
 import math
 from collections.abc import Callable
 
+import torch
+from torch import Tensor
+
 from torch_olf.linear import rowwise as rw
+from torch_olf.optim.stepper.closure import Call
 from torch_olf.optim.stepper.merit import Merit, MeritPoint
 
 #: The calls that one search may make. Interpolation needs one or two; the rest is for kinks.
 MOST_CALLS = 30
 #: A step that fell short is extended by at most this share. Beyond it, a new model does better.
 EXTENSION = 0.5
+#: The halvings that find the root of an interpolant.
+BISECTIONS = 40
 
 
 def find_level(
@@ -47,6 +53,44 @@ def find_level(
         if below is not None:
             pair = above, below
     return above if below is None else below
+
+
+def find_residual_level(
+    run: Callable[[Tensor], Call], above: Call, below: Call, level: float, tolerance: float
+) -> Call:
+    """Return a call between two others whose ½|residual|² is within ``tolerance`` of the level.
+
+    The residual is taken as a polynomial through the latest three calls, which needs no gradient.
+    If the search fails, this returns a call below the level.
+    """
+    start, end, low, high = above.x, below.x, 0.0, 1.0
+    nodes = [(low, above), (high, below)]
+    for calls in range(MOST_CALLS):
+        if level - below.losses[None] <= tolerance:
+            break
+        part = (low + high) / 2 if calls % 4 == 3 else _interpolated(nodes[-3:], low, high, level)
+        if not low < part < high:
+            break
+        trial = run(start.lerp(end, part))
+        if trial.losses[None] <= level + tolerance:
+            high, below = part, trial
+        else:
+            low = part
+        if math.isfinite(trial.losses[None]):
+            nodes.append((part, trial))
+    return below
+
+
+def _interpolated(nodes: list[tuple[float, Call]], low: float, high: float, level: float) -> float:
+    """Return where the polynomial through the calls' residuals meets the level, by bisection."""
+    rows = torch.stack([call.residual for _, call in nodes if call.residual is not None])
+    gram, parts, bounds = (rows @ rows.T).tolist(), [part for part, _ in nodes], (low, high)
+    for _ in range(BISECTIONS):
+        t = (low + high) / 2
+        w = [math.prod((t - b) / (a - b) for b in parts if b != a) for a in parts]
+        squares = sum(w[i] * w[j] * g for i, row in enumerate(gram) for j, g in enumerate(row))
+        low, high = (t, high) if squares > 2 * level else (low, t)
+    return sum(bounds) / 2 if low in bounds or high in bounds else t
 
 
 def find_floor(

@@ -37,6 +37,7 @@ _Mask = Annotated[Tensor, shaped("constraint", dtype=torch.bool)]
 _PerSlice = Annotated[Tensor, shaped("slices")]
 _Start = tuple[Annotated[int, sized("x", int)], Annotated[Tensor, shaped("x")]]
 _Rows = Annotated[Tensor, shaped("basis", "state")]
+_Point = Annotated[Tensor, shaped("ahead")]
 _Owners = Annotated[Tensor, _read_owners]
 _read_basis = record(
     directions=_Rows, images=_Rows, matrix=Annotated[Tensor, shaped("basis", "basis")]
@@ -95,6 +96,8 @@ class ResidualState:
     damping: Size | None = None
     #: The length of the change that rounding the parameters makes in the residual.
     rounding: Unbounded = 0.0
+    #: Where the last step landed, and the end of the longer step that it cut short.
+    ahead: tuple[_Point, _Point] | None = None
     #: Which entry reaches which row of the batch, as ``JacobianBuilder`` found it.
     owners: _Owners | None = None
 

@@ -7,6 +7,7 @@ from torch import nn
 from torch_olf.linear import factored, least_squares
 from torch_olf.linear.batch_jacobian import GraphJacobian, JacobianBuilder
 from torch_olf.linear.least_squares import damped_solver
+from torch_olf.linear.taps import find_taps
 
 POINTS = 150
 
@@ -61,6 +62,18 @@ def test_few_passes_give_the_jacobian(name, device):
     with torch.no_grad():
         torch.testing.assert_close(builder.build(graph).dense(), expected)
     assert min(colours, 1) <= len(builder.owners) <= colours
+
+
+# Forward mode loads its decompositions with torch.jit.script, which is deprecated.
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_layers_are_found_under_forward_derivatives(device):
+    def hessians(model, x, _):
+        return torch.vmap(torch.func.hessian(lambda point: model(point)[0]))(x)[:, 0, 0]
+
+    graph, builder = recorded(hessians, device)[1](), JacobianBuilder(None, 2e-16)
+    torch.testing.assert_close(builder.build(graph).dense(), row_by_row(graph))
+    assert len(builder.owners) == 1
+    assert {0, 1, 2} <= find_taps(graph.output, graph.parameters).keys()
 
 
 def test_a_pattern_that_no_longer_holds_is_found_again(device):

@@ -13,6 +13,8 @@ _SLOTS = {
     "MmBackward0": ("first", "second"),
     "AddBackward0": ("added", "added"),
 }
+#: The nodes that only pass a parameter on, and whether they transpose it.
+_PASSED = {"TBackward0": True, "AliasBackward0": False, "CloneBackward0": False}
 
 
 class Tap(NamedTuple):
@@ -48,12 +50,13 @@ def find_taps(output: Tensor, parameters: Sequence[Tensor]) -> dict[int, list[Ta
     positions = {id(p): i for i, p in enumerate(parameters)}
     uses: dict[int, list[Any]] = {}
     for node in graph_nodes([output]):
-        if node.name() == "TBackward0":
+        if node.name() in _PASSED:
             continue
         for slot, (source, _) in enumerate(node.next_functions):
             transposed = False
-            while source is not None and source.name() == "TBackward0":
-                source, transposed = source.next_functions[0][0], not transposed
+            while source is not None and source.name() in _PASSED:
+                transposed ^= _PASSED[source.name()]
+                source = source.next_functions[0][0]
             if (i := positions.get(id(getattr(source, "variable", None)))) is not None:
                 uses.setdefault(i, []).append(_tap(node, slot, parameters[i], transposed))
     return {i: uses[i] for i in sorted(uses) if all(uses[i])}

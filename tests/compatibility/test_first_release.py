@@ -44,9 +44,11 @@ REWORKED = {
     for name, mode in MODES.items()
     if mode.kind == "OLFAdam" and (mode.limits is not free or mode.loss is not fit)
 }
-#: A short run with bounds, or below the floor, now starts faster; test_adam_short_runs.py holds
-#: how fast. One that the release began still goes on as recorded.
-FASTER = {"adam-bounds", "adam-below-floor"}
+#: A new run that estimates its limit trains faster; test_adam_limit.py holds how fast. One that the
+#: release began still goes on as recorded.
+FASTER = {
+    name for name, mode in MODES.items() if mode.kind == "OLFAdam" and "lr" not in mode.options
+}
 
 
 def assert_opened_whole(name, opt):

@@ -13,7 +13,7 @@ from torch_olf.optim.minibatch.direction import AdamDirection
 class Signs(AdamDirection):
     entrywise = False
 
-    def move(self, x, g, m, P, size, group):
+    def move(self, x, m, P, size):
         for own, momentum in zip(x, m, strict=True):
             assert own.shape == (600, 500)
             own.sub_(momentum.sign(), alpha=size)
@@ -35,24 +35,26 @@ def test_a_direction_gets_whole_matrices_and_the_laws_step(device):
     assert opt.snapshot.on_schedule and 0.2 < opt.snapshot.V < 0.33
 
 
+@pytest.mark.parametrize("lr", [None, 0.05])
 @pytest.mark.parametrize("entries", [8, 64, 2**18])
-def test_the_steps_do_not_depend_on_how_the_entries_are_stored(device, monkeypatch, entries):
-    """Tensors that share a pass, are alone, or are cut, in any layout, move as one vector does."""
+def test_the_steps_do_not_depend_on_how_the_entries_are_stored(device, monkeypatch, entries, lr):
+    """Tensors move alike whether they share a pass, are alone or are cut, and in any layout."""
     shapes = [(), (3,), (5, 7), (4, 3, 2, 2), (2, 40), (9, 11), (1,), (30,)]
     sizes = [math.prod(shape) for shape in shapes]
     start, *targets = torch.randn(21, sum(sizes), dtype=torch.float64, device=device)
 
     def run(parts):
         parts = [part.clone().requires_grad_() for part in parts]
-        opt = olf.optim.OLFAdam(parts, olf.PrescribedTime(200), weight_decay=0.1)
+        opt = olf.optim.OLFAdam(parts, olf.PrescribedTime(200), weight_decay=0.1, lr=lr)
         for target in targets:
             opt.zero_grad()
             opt.observe((torch.cat([p.ravel() for p in parts]) - target).square().sum()).backward()
             opt.step()
         return torch.cat([p.detach().ravel() for p in parts])
 
-    whole = run([start])
     parts = [part.view(shape) for part, shape in zip(start.split(sizes), shapes, strict=True)]
+    # An estimated limit is each tensor's own. Under a given one, they move as one vector does.
+    whole = run([start] if lr else parts)
     parts[3] = parts[3].contiguous(memory_format=torch.channels_last)
     parts[2], parts[5] = parts[2].T.contiguous().T, parts[5].T.contiguous().T
     monkeypatch.setattr(scratch, "_CPU_ENTRIES", entries)

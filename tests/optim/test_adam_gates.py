@@ -88,16 +88,7 @@ def test_a_law_does_not_raise_a_limit_that_the_user_gave():
     assert (model.scores - 4).abs().max() <= 50 * 1e-3 * 0.1 / math.sqrt(0.001)
 
 
-def test_a_checkpoint_with_damaged_parts_is_refused():
-    model, opt = start()
-    train(model, opt, range(5))
-    saved = copy.deepcopy(opt.state_dict())
-    saved["olf"]["memory"]["descent"]["parts"][0]["positions"] = [99]
-    with pytest.raises(ValueError, match="a division of the parameters"):
-        opt.load_state_dict(saved)
-
-
-def test_a_run_in_parts_resumes_exactly_and_takes_a_new_group():
+def test_a_run_resumes_exactly_and_takes_a_new_group():
     laws = {"constraint_laws": {"ineq": olf.PrescribedTime(400, mu=3)}}
     (model, opt), (other, resumed) = start(**laws), start(**laws)
     train(model, opt, range(40))

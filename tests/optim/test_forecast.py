@@ -148,5 +148,5 @@ def test_a_floor_that_is_reached_or_not_named_is_not_reported(floor, mu, spike):
     run = Regression()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* is below floor")
-        seen = run.train(run.optimizer(olf.PrescribedTime(T, mu), floor=floor), range(T), spike)
-    assert not floor or statistics.mean(own.objective for own in seen[-10:]) < floor + 0.01
+        run.train(run.optimizer(olf.PrescribedTime(T, mu), floor=floor), range(T), spike)
+    assert not floor or run.least + (run.w - 1).square().sum() < floor + 0.01

@@ -214,15 +214,14 @@ class Clock:
         is_known = bool(self.deadline) or self.plan_steps > 1
         return is_known and self.t >= self.deadline * (1 - _ROUNDING)
 
-    @property
-    def plan_share(self) -> float:
-        """The share of its first |S| that the present plan allows now."""
-        return math.sqrt(self.plan() / self.V0) if self.V0 else float(not self.steps)
+    def plan_share(self, ahead: int = 0) -> float:
+        """Return the share of its first |S| that the present plan allows, ``ahead`` steps on."""
+        return math.sqrt(self.plan(ahead) / self.V0) if self.V0 else float(not self.steps)
 
     @property
     def share(self) -> float:
         """The share of the run's first |S| that its plans allow now."""
-        return self.origin.share * self.plan_share
+        return self.origin.share * self.plan_share()
 
     def plan(self, ahead: int = 0) -> float:
         """Return the law's V, ``ahead`` steps from now."""

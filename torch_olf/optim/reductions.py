@@ -62,7 +62,9 @@ def confirmed_norm(tensors: Sequence[Tensor], measured: float) -> float:
     largest = float(gathered(torch._foreach_norm(list(tensors), math.inf)).max())
     if not 0 < largest < math.inf:
         return largest
-    return largest * float(total_norm([t / largest for t in tensors]))
+    # The inverse of a subnormal number overflows, and a division may multiply by it.
+    unit = max(largest, *(torch.finfo(t.dtype).tiny for t in tensors))
+    return unit * float(total_norm([t / unit for t in tensors]))
 
 
 def added(tensors: Sequence[Tensor]) -> Tensor:
@@ -74,3 +76,8 @@ def gathered(numbers: Sequence[Tensor]) -> Tensor:
     """Stack tensors from any devices on the first one's."""
     device = numbers[0].device
     return torch.stack([x if x.device == device else x.to(device) for x in numbers])
+
+
+def joined(vectors: Sequence[Tensor]) -> Tensor:
+    """Concatenate vectors from any devices on the first one's."""
+    return torch.cat([x.to(vectors[0].device) for x in vectors])

@@ -40,6 +40,11 @@ class Batch:
         self.free = [own for own in self.moving if own[0]["set"] is None]
         self.on_sets = [own for own in self.moving if own[0]["set"] is not None]
 
+    @property
+    def momentum(self) -> float:
+        """The β₁ that stands for the whole model's."""
+        return float(self.groups[0]["betas"][0])
+
 
 class Advance(NamedTuple):
     """What a rule measured and did. Without a loss, ``objective`` is NaN."""
@@ -54,6 +59,8 @@ class Advance(NamedTuple):
     #: The longest step that a group took, and whether its limit set it, and not a law.
     lr: float = 0.0
     limited: bool = False
+    #: The step to which the rule's slopes belong, before any parameter's own factor.
+    usual: float = 0.0
 
 
 def _moving(group: Group) -> list[Tensor]:

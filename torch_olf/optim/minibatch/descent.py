@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Annotated, Any
 
+import torch
 from torch import Tensor
 
 from torch_olf.optim import reductions
@@ -16,14 +17,16 @@ from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, parameters, project
 from torch_olf.optim.minibatch import adagrad, sliced
 from torch_olf.optim.minibatch.batch import Advance, Batch
-from torch_olf.optim.minibatch.direction import Sums, Update, advance
+from torch_olf.optim.minibatch.direction import Own, Sums, Update, advance, longest_betas
 from torch_olf.optim.minibatch.multipliers.controller import Controller
-from torch_olf.optim.minibatch.parts import Need, Part, Parts, by_part, divided
+from torch_olf.optim.minibatch.multipliers.demand import Need, granted
+from torch_olf.optim.minibatch.own_limits import Moves, OwnLimits
 from torch_olf.optim.minibatch.step_size import LossTracker, StepLimit, horizon
 from torch_olf.optim.reductions import (
     added,
     confirmed_norm,
     gathered,
+    joined,
     nan_unless_finite,
     total_norm,
 )
@@ -61,8 +64,10 @@ class Descent:
     slope_factor: Positive = 1.0
     #: Whether the limit would start too low: the run is short, or its weights began at zero.
     bold: Annotated[bool, OPTIONAL] = False
-    #: None until a constraint has been probed, and where the user gave the limit.
-    parts: Annotated[Parts, OPTIONAL] = None
+    #: Whether the run is more than Adam under a limit that rises. It is not where the user gave the
+    #: limit, nor if it began under format 1, so that it goes on as it would have.
+    refined: Annotated[bool, OPTIONAL] = False
+    own: Annotated[OwnLimits | None, OPTIONAL] = None
 
     def step(self, batch: Batch, constraints: Controller) -> Advance | None:
         """Move the parameters. Without a finite loss and gradient, change nothing."""
@@ -72,15 +77,14 @@ class Descent:
         residuals = {p: sliced.residual(group, p) for group, own in batch.moving for p in own}
         sums = None if afresh else self.sums
         sums = _first_sums(batch, residuals, shares) if sums is None else sums
-        learning = [part for part in self.parts or () if part.sums is not None]
-        every = [sums, *(part.sums for part in learning)]
+        every = [sums] if afresh or self.own is None else [sums, self.own.sums.ravel()]
         norm, whole, loss, slope_factor, rest = _read(batch, list(residuals.values()), every)
         if not (math.isfinite(whole) and math.isfinite(loss or 0.0)):
             return None
         if clock.V0 is None:
             clock.start(1.0)
         if self.sums is None:
-            self.tracker = LossTracker()
+            self.tracker, self.refined = LossTracker(), self.limit.estimate
         if loss is None:
             batch.notes["no loss"] = NO_LOSS
         else:
@@ -101,7 +105,7 @@ class Descent:
             # Multipliers take many steps to answer, and bold steps would swing around them.
             self.bold = starts_low and self.limit.estimate and not batch.seen.constraints
         else:
-            self._learn(rest, learning, clock, hurry)
+            self._learn(rest, batch, top, hurry)
 
         limit, tracker, plan = self.limit, self.tracker, clock.plan(1)
         decay = limit.decay(clock)
@@ -115,8 +119,17 @@ class Descent:
             self.unit = whole
         size = min(largest, longest)
         rate = limit.weigh(size * top)
+        constrained = bool(batch.seen.constraints or constraints.each)
+        betas = longest_betas(tracker.slopes, constrained=constrained) if self.refined else None
         move = Update(
-            batch.direction, size, self.unit, limit.scale, rate, limit.estimate, batch.scratch
+            batch.direction,
+            size,
+            self.unit,
+            limit.scale,
+            rate,
+            limit.estimate,
+            batch.scratch,
+            betas,
         )
         law = sliced.Allowance(clock, longest, decay, self.bold, bool(batch.seen.constraints))
         if limit.estimate and self._has_new_slices(batch):
@@ -127,7 +140,7 @@ class Descent:
         needs = constraints.needs(batch) if limit.estimate else []
         steps = self._move(batch, residuals, shares, move, law, needs)
         self.slope_factor = slope_factor
-        return Advance(objective, norm, *steps)
+        return Advance(objective, norm, *steps, usual=size * top)
 
     def judge(self, step: Advance, constraints: Controller, clock: Clock) -> tuple[float, bool]:
         """Return V, with the constraints' part, and whether the loss keeps up with the plan."""
@@ -150,47 +163,43 @@ class Descent:
     ) -> tuple[list[float], dict[Tensor, float], float, bool]:
         """Step every group and keep the sums. Return the limits and the step, as in ``Advance``."""
         taken: list[tuple[float, bool]] = []
-        found, largest = [], self.limit.scale * law.decay
+        found, lengths, largest = [], [], self.limit.scale * law.decay
         steps = {id(group): largest * group["lr"] for group in batch.groups}
-        owners, own_steps = self._owners(batch, needs), {}
-        lengths = []
+        moves = Moves.after(self.own, parameters(batch.groups), self.limit.scale)
+        own_steps: dict[Tensor, float] = {}
         batch.scratch.begin_step()
         for (group, moving), share in zip(batch.moving, shares, strict=True):
+            # A group that the user has slowed keeps its relation to the rest of the model.
+            is_own = self.refined and share == 1 and not isinstance(group["set"], Simplex)
+            lr = group["lr"]
+            ratios = {p: moves.ratio(p, is_own, move.size * lr) for p in moving}
             if self._is_sliced(group, moving):
-                each = [
-                    sliced.advance(p, residuals[p], batch.state[p], group, move, law)
-                    for p in moving
-                ]
-                found += [sums * share for sums, _ in each]
-                lengths.append((group, gathered([own for _, own in each]).mean(0)))
+                each = {
+                    p: sliced.advance(p, residuals[p], batch.state[p], group, move, law, ratio)
+                    for p, ratio in ratios.items()
+                }
+                found += [sums * share for sums, _ in each.values()]
+                moves.sums |= {p: sums[2:] for p, (sums, _) in each.items()}
+                lengths.append((group, gathered([own for _, own in each.values()]).mean(0)))
                 continue
-            for part, own in by_part(moving, owners):
-                size = part.step(move.size, law.decay, needs) if part else move.size
-                sums = advance(own, batch.state, group, move._replace(size=size))
-                found.append(sums if share == 1 else sums * share)
-                by_law = law.longest < largest or any(size == need.step > 0 for need in needs)
-                taken.append((size * group["lr"], not by_law))
-                if part:
-                    part.add(found[-1])
-                    limit = part.step(largest, law.decay, needs) * group["lr"]
-                    own_steps.update(dict.fromkeys(own, limit))
-        self.sums = added(found)
+            owned = {}
+            for p, ratio in ratios.items():
+                least, part = granted(needs, moves.positions[p])
+                step = max(move.size * ratio * part, least)
+                owned[p] = Own(ratio, step / ratio if needs else None)
+                own_steps[p] = max(largest * ratio * part, least) * lr
+                taken.append((step * lr, largest <= law.longest and not step == least > 0))
+            slopes, travel = advance(owned, batch.state, group, move)
+            moves.sums |= travel
+            sums = torch.cat([slopes, added(list(travel.values())) if travel else slopes * 0])
+            found.append(sums if share == 1 else sums * share)
+        self.sums, self.own = added(found), moves.kept()
         if lengths:
             read = gathered([own for _, own in lengths]).tolist()
             for (group, _), (limit, step, share) in zip(lengths, read, strict=True):
                 steps[id(group)] = limit if law.reports else steps[id(group)]
                 taken.append((step, share < sliced.AT_LAW))
         return list(steps.values()), own_steps, *max(taken)
-
-    def _owners(self, batch: Batch, needs: list[Need]) -> dict[Tensor, Part]:
-        """Return each parameter's part, ready for a step."""
-        if not needs:
-            return {}
-        every = list(parameters(batch.groups))
-        self.parts = divided(self.parts or [], len(every), needs, self.limit)
-        for part in self.parts:
-            part.begin_step(self.limit)
-        return {every[i]: part for part in self.parts for i in part.positions}
 
     def _has_new_slices(self, batch: Batch) -> bool:
         found = (p for group, own in batch.moving if self._is_sliced(group, own) for p in own)
@@ -206,18 +215,22 @@ class Descent:
     def _start(self, slope: float, weight_size: float, clock: Clock, hurry: bool) -> None:
         """Start the slopes and the limit anew. V and the clock go on."""
         self.tracker.start(slope, horizon(clock))
-        self.limit, self.parts = StepLimit(self.limit.estimate), None
+        self.limit, self.own = StepLimit(self.limit.estimate), None
         self.limit.start(weight_size, None if hurry else self.tracker.reach(), clock)
 
-    def _learn(self, read: list[float], parts: list[Part], clock: Clock, hurry: bool) -> None:
-        """Take in the previous step's ``Sums``: those of the whole, and then of each part."""
-        numbers, factor = (value * self.unit for value in read), self.slope_factor
-        sums, *rest = map(Sums._make, zip(*[numbers] * len(Sums._fields), strict=True))
+    def _learn(self, read: list[float], batch: Batch, top: float, hurry: bool) -> None:
+        """Take in the previous step's ``Sums``: those of the whole, and then of each tensor."""
+        numbers, count = [value * self.unit for value in read], len(Sums._fields)
+        sums, factor, clock = Sums._make(numbers[:count]), self.slope_factor, batch.clock
         self.tracker.add_slopes(sums.slope * factor, sums.batch_slope * factor)
-        reach = None if hurry else self.tracker.reach()
-        self.limit.learn(sums, reach, clock)
-        for part, own in zip(parts, rest, strict=True):
-            part.learn(own, reach, clock)
+        reach, noise = None if hurry else self.tracker.reach(), 0.0
+        # With constraints the slopes are the Lagrangian's, and say nothing of the loss's noise.
+        if self.refined and not batch.seen.constraints:
+            step = self.limit.scale * self.limit.decay(clock) * top
+            noise = self.tracker.share(self.tracker.noise(step, batch.momentum))
+        change = self.limit.learn(sums, reach, noise, clock)
+        if self.own:
+            self.own.learn(numbers[count:], list(parameters(batch.groups)), change)
 
 
 def parameter_state(estimate: bool) -> dict[str, Any]:
@@ -255,9 +268,7 @@ def _read(
     if loss is not None and batch.seen.constraints:
         loss = loss + nan_unless_finite(batch.seen.constraints.values())
     known = [norm, whole, whole if loss is None else loss, *(scaling or [whole] * 3)]
-    numbers = reductions.average([gathered([*known, *(x for own in sums for x in own.unbind())])])[
-        0
-    ].tolist()
+    numbers = reductions.average([joined([gathered(known), *sums])])[0].tolist()
     free, full, value, now, raw, weight, *rest = numbers
     factor = raw / now / weight if scaling and now and weight else 1.0
     factor = factor if 0 < factor < math.inf else 1.0

@@ -6,7 +6,7 @@ So their squares cannot overflow, and Adam's eps follows the scale of the loss.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -20,6 +20,9 @@ from torch_olf.optim.reductions import added
 EPS = 1e-8
 #: From this share of a block, copying a tensor into one costs more than a block of its own.
 _LARGE = 0.25
+#: Under an estimated limit, m and v reach back at most 1/10 and 1/4 of the steps so far. Early
+#: gradients are stale and large: in m they overshoot, and in v they hold later steps back.
+WINDOWS = 10, 4
 
 Tensors = list[Tensor] | tuple[Tensor, ...]
 
@@ -33,14 +36,14 @@ class AdamDirection:
 
     #: Whether each entry moves by itself, so that a large parameter may be cut into rows.
     entrywise = True
+    #: Whether m is Nesterov's momentum even where the user gave the limit.
+    looks_ahead = False
 
     def of(self, p: Tensor, group: Group) -> "AdamDirection":
         """Return the direction for ``p``. Parameters with equal ones are moved together."""
         return self
 
-    def move(
-        self, x: Tensors, g: Tensors, m: Tensors, P: Tensors, size: float, group: Group
-    ) -> None:
+    def move(self, x: Tensors, m: Tensors, P: Tensors, size: float) -> None:
         """Subtract ``size`` times the direction from each tensor of ``x``, in place."""
         torch._foreach_addcmul_(x, P, m, -size)
 
@@ -72,6 +75,17 @@ class Update(NamedTuple):
     #: Whether the limit is estimated, which takes two more tensors per parameter.
     estimate: bool
     scratch: Scratch
+    #: The most that β₁ and β₂ may be now, in a run whose m also looks ahead. None gives plain Adam.
+    betas: tuple[float, float] | None = None
+
+
+class Own(NamedTuple):
+    """How one parameter's step differs from ``Update.size``."""
+
+    #: The ratio of its limit to the model's. It is part of P, and so of the slopes.
+    ratio: float = 1.0
+    #: Its step before that ratio, if a constraint asks for another.
+    size: float | None = None
 
 
 class _Piece(NamedTuple):
@@ -84,21 +98,36 @@ class _Piece(NamedTuple):
     start: Tensor | None
     pull: Tensor | None
     residue: Tensor | None
+    own: Own
+    parameter: Tensor
 
 
-def advance(moving: list[Tensor], states: dict[Tensor, Any], group: Group, move: Update) -> Tensor:
-    """Step some parameters of one group. Return their ``Sums``, in units of ``move.unit``."""
+def longest_betas(steps: int, *, constrained: bool) -> tuple[float, float]:
+    """Return ``Update.betas`` in this step of a run. Multipliers' gains rely on steady averages."""
+    past = 1.0 if constrained else 1 - 1 / steps
+    return past ** WINDOWS[0], past ** WINDOWS[1]
+
+
+def advance(
+    moving: Mapping[Tensor, Own], states: dict[Tensor, Any], group: Group, move: Update
+) -> tuple[Tensor, dict[Tensor, Tensor]]:
+    """Step some parameters of one group.
+
+    Return the two slopes of their ``Sums``, and under an estimated limit each one's other two. All
+    are in units of ``move.unit``.
+    """
     alike: dict[tuple[Any, ...], list[_Piece]] = defaultdict(list)
-    for p in moving:
+    for p, own in moving.items():
         state = states[p]
         rates = prepare(p, state, group, move)
-        alike[p.device, p.dtype, rates, move.direction.of(p, group)].append(_piece(p, state))
-    sums = [
-        _advance(block, rates, group, move._replace(direction=direction))
+        alike[p.device, p.dtype, rates, move.direction.of(p, group)].append(_piece(p, state, own))
+    each: dict[Tensor, Tensor] = {}
+    slopes = [
+        _advance(block, rates, group, move._replace(direction=direction), each)
         for (device, _, rates, direction), pieces in alike.items()
         for block in _blocks(pieces, capacity(device), direction.entrywise)
     ]
-    return added(sums)
+    return added(slopes), each
 
 
 def prepare(p: Tensor, state: dict[str, Any], group: Group, move: Update) -> tuple[float, float]:
@@ -107,40 +136,55 @@ def prepare(p: Tensor, state: dict[str, Any], group: Group, move: Update) -> tup
         state.update(_new_state(p, move.unit, move.estimate))
     _change_unit(state, move.unit)
     state["moved"] |= bool(group["lr"] > 0)
-    return _rates(state, group["betas"], move.weight)
+    (first, second), most = group["betas"], move.betas or (1.0, 1.0)
+    return _rates(state, (min(first, most[0]), min(second, most[1])), move.weight)
 
 
-def _advance(block: list[_Piece], rates: tuple[float, ...], group: Group, move: Update) -> Tensor:
-    x, raw, m, v, start, pull, residue = map(list, zip(*block, strict=True))
+def _advance(
+    block: list[_Piece],
+    rates: tuple[float, ...],
+    group: Group,
+    move: Update,
+    each: dict[Tensor, Tensor],
+) -> Tensor:
+    """Step a block. Return its slopes, and add its gains and pulls to ``each``."""
+    x, raw, m, v, start, pull, residue, own, owners = map(list, zip(*block, strict=True))
     narrow = residue[0] is not None
     # Half precision would round a small step away, so what it could not hold is carried along.
     exact = torch._foreach_add([t.float() for t in x], residue) if narrow else x
-    g, P, a, b = move.scratch.vectors(4, x)
+    (g, P, a, b), pairs = move.scratch.workspace(x)
     torch.mul(g.read(raw), 1 / move.unit, out=g.flat)
 
     torch.mul(g.flat, g.flat, out=P.flat)
     torch._foreach_lerp_(v, P.parts, rates[1])
     torch.add(P.read(v), EPS**2, out=P.flat).rsqrt_()
+    if move.betas:
+        torch._foreach_mul_(P.parts, [ratio for ratio, _ in own])
     Pg = torch.mul(P.flat, g.flat, out=a.flat)
-    sums = [Pg.dot(g.flat), Pg.dot(b.read(m))]
+    slopes = torch.stack([Pg.dot(g.flat), Pg.dot(b.read(m))])
     torch._foreach_lerp_(m, g.parts, rates[0])
 
-    if start[0] is None:
-        sums += [torch.zeros_like(sums[0])] * 2
-    else:
+    if move.estimate:
         torch._foreach_lerp_(pull, g.parts, move.pull_rate)
-        sums.append(torch.sub(a.read(start), b.read(exact), out=a.flat).dot(g.flat))
-        sums.append(torch.abs(a.read(pull), out=a.flat).sum())
+        torch.sub(a.read(start), b.read(exact), out=a.flat).mul_(g.flat)
+        torch.abs(b.read(pull), out=b.flat)
+        for p, pair in zip(owners, pairs, strict=True):
+            each[p] = each[p] + pair.sum(1) if p in each else pair.sum(1)
+    if move.betas or move.direction.looks_ahead:
+        torch._foreach_lerp_(g.parts, m, group["betas"][0])
+        m = g.parts
 
-    size = move.size * group["lr"]
-    if group["weight_decay"]:
-        # As a tensor, since a CPU would otherwise make one of the number for each parameter.
-        torch._foreach_mul_(exact, g.flat.new_full((), 1 - size * group["weight_decay"]))
-    move.direction.move(exact, g.parts, m, P.parts, size, group)
+    sizes = [(move.size if size is None else size) * group["lr"] for _, size in own]
+    if decay := group["weight_decay"]:
+        steps = (size * ratio for size, (ratio, _) in zip(sizes, own, strict=True))
+        torch._foreach_mul_(exact, [1 - step * decay for step in steps])
+    if differ := min(sizes) < max(sizes):
+        torch._foreach_mul_(P.parts, sizes)
+    move.direction.move(exact, m, P.parts, 1.0 if differ else sizes[0])
     if narrow:
         torch._foreach_copy_(x, exact)
         torch._foreach_copy_(residue, torch._foreach_sub(exact, x))
-    return torch.stack(sums)
+    return slopes
 
 
 def _new_state(p: Tensor, unit: float, estimate: bool) -> dict[str, Any]:
@@ -182,10 +226,10 @@ def real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
-def _piece(p: Tensor, state: dict[str, Any]) -> _Piece:
+def _piece(p: Tensor, state: dict[str, Any], own: Own) -> _Piece:
     assert p.grad is not None
-    own = state.get("start"), state.get("pull"), state.get("residue")
-    return _Piece(real(p), real(p.grad), state["exp_avg"], state["exp_avg_sq"], *own)
+    kept = state.get("start"), state.get("pull"), state.get("residue")
+    return _Piece(real(p), real(p.grad), state["exp_avg"], state["exp_avg_sq"], *kept, own, p)
 
 
 def _blocks(pieces: list[_Piece], entries: int, may_cut: bool) -> Iterator[list[_Piece]]:
@@ -212,5 +256,5 @@ def _cut(piece: _Piece, entries: int) -> list[_Piece]:
     """Cut along the first dimension, which gives views in any memory layout."""
     rows = max(len(piece.x) * entries // piece.x.numel(), 1)
     count = math.ceil(len(piece.x) / rows)
-    columns = [[None] * count if t is None else t.tensor_split(count) for t in piece]
-    return [_Piece(*row) for row in zip(*columns, strict=True)]
+    columns = [[None] * count if t is None else t.tensor_split(count) for t in piece[:-2]]
+    return [_Piece._make((*row, piece.own, piece.parameter)) for row in zip(*columns, strict=True)]

@@ -4,8 +4,8 @@ Two estimates of the fall still to come are made, and the larger is taken, since
 
 - The trend. The loss is fitted as a line in log τ, where τ is the run's time, with each moment
   counted by the share of the step that its decay leaves. The line is followed to the deadline.
-- The noise. Steps keep the loss about step·gᵀPg/4 above where it would settle, and a step that
-  decays to zero wins that back.
+- The noise. Steps keep the loss above where it would settle, by ``LossTracker.noise``, and a step
+  that decays to zero wins that back.
 
 The fall is then taken as a relative one, so the loss above the floor falls as a power of τ and
 never passes it. While the law holds the step back, the plan is the better forecast.
@@ -22,9 +22,6 @@ from torch_olf.optim.schema import Count, Size
 #: The averages weigh the run's time t as t^(WINDOW − 1), so they reach back about t/WINDOW.
 #: From 6 to 8 the misses are alike.
 WINDOW = 8
-#: The share of step·gᵀPg that is won back. A quarter overshoots where the gradient is not all
-#: noise, as in large batches. From an eighth to a fifth the misses are alike.
-NOISE = 0.125
 #: A loss counts as at most so many mean deviations above the mean, or one spike would rule the fit.
 SPIKE = 10.0
 #: Nothing is told before this share of the run, which the warm-up takes, nor from fewer losses.
@@ -62,7 +59,7 @@ class Forecast:
     covariance: float = 0.0
     #: The loss's mean distance from its mean.
     scatter: Size = 0.0
-    #: The mean of step·gᵀPg.
+    #: The mean of ``LossTracker.noise``.
     noise: float = 0.0
     #: The share of the steps that the law set while the loss was on its plan.
     held: float = 0.0
@@ -81,12 +78,12 @@ class Forecast:
         end = clock.began + clock.deadline
         is_late, is_lost = self.age >= end, tracker.has_lost(clock.plan())
         held = tracker.reach() is not None and not (step.limited or is_lost)
-        self._add(clock.age, end, step.objective, step.lr * tracker.batch_slope, held)
+        self._add(clock.age, end, step.objective, tracker.noise(step.usual, batch.momentum), held)
         is_known = self.losses >= FEWEST_LOSSES and self.seen > 0.5 and self.variance > 0
         if is_late or not is_known or clock.progress < WARM_UP:
             self.hopeful = self.age
             return None
-        trend, noise = self._trend(end), NOISE * max(self.noise, 0.0)
+        trend, noise = self._trend(end), max(self.noise, 0.0)
         forecast = _fallen(self.loss, max(trend, noise), floor)
         if self.held and tracker.gap and not is_lost:
             planned = floor + tracker.gap * float(

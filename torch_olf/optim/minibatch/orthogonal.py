@@ -41,13 +41,11 @@ class Orthogonal(AdamDirection):
     rows: int
     columns: int
     is_complex: bool
-    entrywise = False
+    entrywise, looks_ahead = False, True
 
-    def move(
-        self, x: Tensors, g: Tensors, m: Tensors, P: Tensors, size: float, group: Group
-    ) -> None:
+    def move(self, x: Tensors, m: Tensors, P: Tensors, size: float) -> None:
         momentum = self._stacked(m)
-        U = torch.lerp(momentum, self._stacked(g), 1 - group["betas"][0]).contiguous()
+        U = momentum.clone(memory_format=torch.contiguous_format)
         orthogonalise(torch.view_as_complex(U.unflatten(2, (-1, 2))) if self.is_complex else U)
         # Below this a sum of squares has underflowed, and dividing by its root would overshoot.
         least = math.sqrt(torch.finfo(U.dtype).tiny)

@@ -16,6 +16,8 @@ _CPU_ENTRIES = 2**18
 _DEVICE_ENTRIES = 2**22
 #: This many entries fill whole blocks of every allocator.
 _ALIGNMENT = 128
+#: The gradient, P, and two for products.
+_VECTORS = 4
 
 
 def capacity(device: torch.device) -> int:
@@ -39,42 +41,50 @@ class Vector(NamedTuple):
         return self.flat
 
 
+class Workspace(NamedTuple):
+    """Four vectors for some tensors."""
+
+    vectors: list[Vector]
+    #: For each tensor, its parts of the last two as the rows of one view, which one call can sum.
+    pairs: tuple[Tensor, ...]
+
+
 class Scratch:
     """An optimizer's working memory. It carries no value from one use to the next."""
 
     def __init__(self) -> None:
         self._memory: dict[tuple[Any, ...], Tensor] = {}
-        self._vectors: dict[tuple[Any, ...], list[Vector]] = {}
-        self._earlier: dict[tuple[Any, ...], list[Vector]] = {}
+        self._vectors: dict[tuple[Any, ...], Workspace] = {}
+        self._earlier: dict[tuple[Any, ...], Workspace] = {}
 
     def begin_step(self) -> None:
         """Forget the views that the last step did not use."""
         self._earlier, self._vectors = self._vectors, {}
 
-    def vectors(self, count: int, like: Sequence[Tensor]) -> list[Vector]:
-        """Return some vectors for these tensors, in at least single precision."""
+    def workspace(self, like: Sequence[Tensor]) -> Workspace:
+        """Return working memory for these tensors, in at least single precision."""
         device, dtype = like[0].device, torch.promote_types(like[0].dtype, torch.float32)
-        key = count, device, dtype, *[(t.shape, t.stride()) for t in like]
+        key = device, dtype, *[(t.shape, t.stride()) for t in like]
         found = self._vectors.get(key) or self._earlier.get(key)
         if found is None:
             entries = sum(t.numel() for t in like)
             if entries > capacity(device):  # What could not be cut is too large to keep.
-                return _vectors(like[0].new_empty(count, entries, dtype=dtype), like)
-            memory = self._memory.get(key[:3])
+                return _workspace(like[0].new_empty(_VECTORS, entries, dtype=dtype), like)
+            memory = self._memory.get(key[:2])
             if memory is None or memory.shape[1] < entries:
                 # Doubling is rare, and aligns every row: a sum's rounding can depend on that.
                 room = max(1 << (entries - 1).bit_length(), _ALIGNMENT)
-                memory = self._memory[key[:3]] = like[0].new_empty(count, room, dtype=dtype)
-            found = _vectors(memory[:, :entries], like)
+                memory = self._memory[key[:2]] = like[0].new_empty(_VECTORS, room, dtype=dtype)
+            found = _workspace(memory[:, :entries], like)
         self._vectors[key] = found
         return found
 
 
-def _vectors(rows: Tensor, like: Sequence[Tensor]) -> list[Vector]:
+def _workspace(rows: Tensor, like: Sequence[Tensor]) -> Workspace:
     """Return each row with parts that are laid out as ``like``, which the fast kernels need."""
     sizes, strides = [t.numel() for t in like], [torch.empty_like(t).stride() for t in like]
     found = []
     for flat in rows:
         layouts = zip(flat.split(sizes), like, strides, strict=True)
         found.append(Vector(flat, [part.as_strided(t.shape, s) for part, t, s in layouts]))
-    return found
+    return Workspace(found, rows[-2:].split(sizes, 1))

@@ -44,6 +44,8 @@ class Allowance(NamedTuple):
     reports: bool
     #: The first distance, if any parameter is about to need it.
     first: Tensor | None = None
+    #: The parameter's limit before the decay.
+    scale: float = 0.0
 
 
 def starts_far_outside(batch: Batch) -> bool:
@@ -63,15 +65,25 @@ def residual(group: Group, p: Tensor) -> Tensor:
 
 
 def advance(
-    p: Tensor, S: Tensor, state: dict[str, Any], group: Group, move: Update, law: Allowance
+    p: Tensor,
+    S: Tensor,
+    state: dict[str, Any],
+    group: Group,
+    move: Update,
+    law: Allowance,
+    ratio: float,
 ) -> tuple[Tensor, Tensor]:
-    """Step ``p``, whose residual is S. Return its ``Sums``, and three means over its entries.
+    """Step ``p``, whose residual is S, and whose limit is ``ratio`` times the model's.
 
-    They are the limit if that is asked for, the step, and the step as a share of the law's.
+    Return its ``Sums``, and three means over its entries: the limit if that is asked for, the step,
+    and the step as a share of the law's.
     """
     own = Slices(group, p)
+    move = move._replace(size=move.size * ratio)
+    law = law._replace(longest=law.longest * ratio, scale=move.weight * ratio)
     # In a function of its own, so that its temporaries are freed: fresh memory is slow on a CPU.
     y, w, sums, lengths = _unprojected(own, p, S, state, group, move, law)
+    sums[:2] *= ratio
     y = own.project_in(w, y)
     p.copy_(y)
     if "residue" in state:
@@ -120,7 +132,8 @@ def _unprojected(
         lengths[1] = torch.div(w, P, out=P).nanmean() * group["lr"]
     y = torch.mul(x, 1 - move.size * group["lr"] * group["weight_decay"], out=P)
     if law.longest:
-        move.direction.move([y], [g], [m], [w], group["lr"], group)
+        ahead = g.lerp_(m, group["betas"][0]) if move.betas and not own.is_simplex else m
+        move.direction.move([y], [ahead], [w], group["lr"])
     return y, w, sums, lengths
 
 
@@ -168,6 +181,6 @@ def _limit(
         # An L1 ball is nearest where all the entries are alike.
         nearest = extent.minimum(own.size / own.count) if own.norm == 1 else extent
         ratio = ratio * (own.rms(state["reach"]) >= NEAR * nearest)
-    # The run's limit, which is the weight of this gradient, need not cross the set more than once.
-    least = P * (adagrad.DIAMETER * extent).clamp_max(move.weight)
+    # The run's limit need not cross the set more than once.
+    least = P * (adagrad.DIAMETER * extent).clamp_max(law.scale)
     return torch.maximum(w.mul_(ratio), least, out=w)

@@ -5,11 +5,13 @@ while the plan is out of reach.
 
 The limit is ``scale`` times a decay. Unless the user gives it, the scale starts from the size of
 the weights, and rises to Prodigy's lower bound on the distance to a solution (Mishchenko and
-Defazio, 2024): Σw·gᵀ(x₀ − x) / |Σw·g|₁ over past gradients g.
+Defazio, 2024): Σw·gᵀ(x₀ − x) / |Σw·g|₁ over past gradients g. It comes down while steps of its size
+would keep up much of the loss by their own noise.
 """
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.minibatch.direction import Sums
@@ -43,6 +45,11 @@ PACE = 5.0
 HEAD_START = 3.0
 #: The rise per step, in e-folds, that is always allowed where no loss tells the pace.
 BLIND_GROWTH = 0.1
+#: The scale falls while its noise would be over this share of the loss: at twice that share by
+#: this many e-folds per run, and no faster, since noisy steps also make progress.
+NOISY, FALL = 0.35, 4.0
+#: No scale falls below this, so that the squares of Adam's weights stay above zero.
+LEAST_SCALE = 1e-100
 #: A run of fewer steps is planned as one of this many.
 FEWEST_STEPS = 50.0
 #: With no deadline the limit falls as a power of the steps that missed the plan, after this many.
@@ -118,6 +125,19 @@ class LossTracker:
         # With the decay, steps that only stir noise die out towards the deadline.
         return min(towards_plan, decay * POLYAK_STEPS * root * root * self.gap / self.batch_slope)
 
+    def noise(self, step: float, momentum: float) -> float:
+        """Return how much loss steps of this size keep up by their own noise.
+
+        Where a quadratic's iterates are stationary, that is step·(gᵀPg + 2β/(1 − β)·gᵀPm)/4, by the
+        relation of Yaida (2019). A positive gᵀPm is progress, and not noise.
+        """
+        damped = 2 * momentum / (1 - momentum) * min(self.slope, 0.0)
+        return step * (self.batch_slope + damped) / 4
+
+    def share(self, loss: float) -> float:
+        """Return some loss as a share of all that is left above the floor; 0 if none is."""
+        return loss / self.gap / self.V if self.gap and self.V > 0 else 0.0
+
     def keeps_up(self, plan: float) -> bool:
         """Return whether V is on the plan, as far as batches can tell."""
         error = math.sqrt(self.variance * self.rate / 2)
@@ -126,6 +146,25 @@ class LossTracker:
     def has_lost(self, plan: float) -> bool:
         """Return whether the plan has run away from V, however small both are."""
         return LOST_FACTOR * plan < self.V
+
+
+class Change(NamedTuple):
+    """How one step may change a scale."""
+
+    #: The model's scale before it, and the step's share of the long averages.
+    whole: float
+    rate: float
+    #: The scale falls by a ``factor`` below 1. Otherwise it rises by at most that, or in the
+    #: warm-up by ``leap``.
+    factor: float = 1.0
+    leap: float = 0.0
+
+    def apply(self, scale: float, bound: float) -> float:
+        """Return the new scale, given Prodigy's bound."""
+        if self.factor < 1:
+            return max(scale * self.factor, LEAST_SCALE)
+        gradual = min(bound, scale * self.factor)
+        return max(scale, gradual, min(HEAD_START * bound, scale * self.leap))
 
 
 @dataclass
@@ -150,24 +189,32 @@ class StepLimit:
         from_loss = FIRST_GAIN * reach / steps if reach else SMALLEST_SCALE
         self.scale = FIRST_TRAVEL * weight_size / math.sqrt(steps) or from_loss
 
-    def learn(self, sums: Sums, reach: float | None, clock: Clock) -> None:
-        """Take in the last step. ``reach`` is the step that would gain the whole first loss."""
+    def learn(self, sums: Sums, reach: float | None, noise: float, clock: Clock) -> Change:
+        """Take in the last step, and return how it changes a scale.
+
+        ``reach`` is the step that would gain the whole first loss, and ``noise`` the share of the
+        loss that steps at the limit would keep up.
+        """
         if clock.t > clock.deadline:
             # Successive gradients agree while the step is too short, and disagree once it is not.
             factor = OVERTIME_FACTOR if sums.slope > 0 else OVERTIME_FACTOR**-2
             self.overtime = min(max(self.overtime * factor, OVERTIME_RANGE[0]), OVERTIME_RANGE[1])
         self.gain += self.rate * (sums.gain - self.gain)
-        if self.estimate and sums.pull > 0:
-            self.scale = max(self.scale, self._raised(self.gain / sums.pull, reach, horizon(clock)))
+        if not (self.estimate and sums.pull > 0):
+            return Change(self.scale, self.rate)
+        change = Change(self.scale, self.rate, *self._factors(reach, noise, horizon(clock)))
+        self.scale = change.apply(self.scale, self.gain / sums.pull)
+        return change
 
-    def _raised(self, bound: float, reach: float | None, steps: float) -> float:
-        """Return as much of Prodigy's bound as the scale may rise to in one step."""
+    def _factors(self, reach: float | None, noise: float, steps: float) -> tuple[float, float]:
+        """Return the ``factor`` and the ``leap`` of a ``Change``."""
         if reach is None:
-            return min(bound, self.scale * math.exp(max(GROWTH / steps, BLIND_GROWTH)))
-        pace = PACE * reach / steps
-        self.warming = self.warming and self.scale < pace
-        gradual = min(bound, self.scale * math.exp(GROWTH / steps))
-        return max(gradual, min(HEAD_START * bound, pace)) if self.warming else gradual
+            return math.exp(max(GROWTH / steps, BLIND_GROWTH)), 0.0
+        if noise > NOISY:
+            return math.exp(-FALL * min(noise / NOISY - 1, 1.0) / steps), 0.0
+        leap = PACE * reach / steps / self.scale
+        self.warming = self.warming and leap > 1
+        return math.exp(GROWTH / steps), leap * self.warming
 
     def decay(self, clock: Clock) -> float:
         """Return the fraction of the scale that the next step may use."""

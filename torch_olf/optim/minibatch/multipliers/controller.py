@@ -14,9 +14,9 @@ from torch_olf.optim.minibatch import routing
 from torch_olf.optim.minibatch.batch import Advance, Batch
 from torch_olf.optim.minibatch.multipliers import probe as probes
 from torch_olf.optim.minibatch.multipliers.constraint import Constraint, Drive
+from torch_olf.optim.minibatch.multipliers.demand import Need
 from torch_olf.optim.minibatch.multipliers.entries import flattened, observed
 from torch_olf.optim.minibatch.multipliers.plan import SLOWEST_RATE, Plans
-from torch_olf.optim.minibatch.parts import Need
 from torch_olf.optim.observation import Key, Mean, Observation, describe
 from torch_olf.optim.reductions import gathered
 from torch_olf.optim.schema import Size
@@ -81,17 +81,12 @@ class Controller:
         return any(own.progress.hurries for own in self.each.values())
 
     def needs(self, batch: Batch) -> list[Need]:
-        """Return what the constraints that have been probed ask of a step."""
-        seen, previous = batch.seen.constraints, batch.clock.steps - 1
+        """Return what the constraints ask of a step, if that is not the usual one."""
+        seen = batch.seen.constraints
         return [
-            Need(
-                known.response,
-                own.demand.step * (key in seen),
-                own.demand.share,
-                is_new=known.probed == previous,
-            )
+            Need(own.sensitivity.response, own.demand.step * (key in seen), own.demand.share)
             for key, own in self.each.items()
-            if (known := own.sensitivity).response
+            if own.demand.step or own.demand.share < 1
         ]
 
     def keep_up(self) -> bool:
@@ -228,4 +223,4 @@ def _drive(batch: Batch, taken: Advance) -> Drive:
         for p in group["params"]
     ]
     horizon = max(clock.steps, clock.horizon(1, otherwise=1 / SLOWEST_RATE))
-    return Drive(steps, 0.0 if is_game(groups) else groups[0]["betas"][0], horizon)
+    return Drive(steps, 0.0 if is_game(groups) else batch.momentum, horizon)

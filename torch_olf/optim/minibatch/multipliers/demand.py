@@ -1,12 +1,15 @@
-"""The steps with which a constraint can follow a law of its own: neither too short nor too long.
+"""The steps with which a constraint can follow its plan: neither too short nor too long.
 
 A step of size s in Adam's units moves c by at most s·|∇c|₁. So a plan that removes the share
 ``fall`` of the first violation in one step needs s >= fall·first/|∇c|₁, whatever λ is. A long step
-shakes c faster than λ can answer, so it shrinks while that is seen, as in a trust region.
+shakes c faster than λ can answer. So under a law of its own it shrinks while that is seen, as in a
+trust region.
 """
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch_olf.optim.minibatch.multipliers.gain import Gain
 from torch_olf.optim.minibatch.multipliers.plan import Tick
@@ -23,6 +26,24 @@ SHAKE = 0.004
 #: The most that the step shrinks and recovers by at once, and the least share of it that is left:
 #: a first violation may be tiny by chance.
 SHRINK, RECOVER, LEAST_SHARE = 0.8, 1.02, 0.1
+
+
+class Need(NamedTuple):
+    """What one constraint asks of a step."""
+
+    #: By position in the groups: not zero for a parameter that it depends on.
+    response: Sequence[float]
+    step: float
+    share: float
+
+
+def granted(needs: Iterable[Need], position: int) -> tuple[float, float]:
+    """Return one parameter's least step, and the share of its usual one that it may take."""
+    least, share = 0.0, 1.0
+    for need in needs:
+        if position < len(need.response) and need.response[position] > 0:
+            least, share = max(least, need.step), min(share, need.share)
+    return least, share
 
 
 @dataclass

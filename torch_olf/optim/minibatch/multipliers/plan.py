@@ -44,7 +44,7 @@ class Tick(NamedTuple):
     chosen: bool
     #: Whether the law is the constraint's own.
     own: bool
-    #: How much of ``share`` that law of its own removes in this step.
+    #: How much of ``share`` the plan removes in this step.
     fall: float = 0.0
 
 
@@ -105,12 +105,13 @@ class Plans:
         return tick
 
     def _tick(self, key: Key, clock: Clock) -> Tick:
-        law, chosen, fall = self.law(key), True, 0.0
+        law, chosen = self.law(key), True
         if law is not None:
-            share = math.sqrt(law.value(1.0, clock.age))
-            fall = max(share - math.sqrt(law.value(1.0, clock.age + clock.dt)), 0.0)
+            share, later = (math.sqrt(law.value(1.0, clock.age + t)) for t in (0.0, clock.dt))
         else:
             share, chosen = default_share(clock)
+            later = default_share(clock, 1)[0]
+        fall = max(share - later, 0.0)
         return Tick(clock.steps, share if share > ENDED else 0.0, chosen, law is not None, fall)
 
     def rate(self, key: Key, clock: Clock) -> float:
@@ -121,7 +122,7 @@ class Plans:
         return min(max(10 / max(steps, 1.0), SLOWEST_RATE), 0.5)
 
 
-def default_share(clock: Clock) -> tuple[float, bool]:
+def default_share(clock: Clock, ahead: int = 0) -> tuple[float, bool]:
     """Return the share that a constraint with no law may keep, and whether the user chose it.
 
     It follows the optimizer's law, if that is the slower one halfway through the default plan, or
@@ -129,8 +130,8 @@ def default_share(clock: Clock) -> tuple[float, bool]:
     """
     end, before = DEFAULT_TIME * clock.deadline, clock.origin.violation
     if clock.V0 and 0 < end < math.inf and not _is_slow(clock.bound, clock.V0, end / 2):
-        return before * (1 + math.cos(math.pi * min(clock.t / end, 1))) / 2, False
-    return before * clock.plan_share, True
+        return before * (1 + math.cos(math.pi * min(clock.time(ahead) / end, 1))) / 2, False
+    return before * clock.plan_share(ahead), True
 
 
 def _is_slow(law: Law, V0: float, t: float) -> bool:

@@ -165,7 +165,7 @@ class Descent:
         taken: list[tuple[float, bool]] = []
         found, lengths, largest = [], [], self.limit.scale * law.decay
         steps = {id(group): largest * group["lr"] for group in batch.groups}
-        moves = Moves.after(self.own, parameters(batch.groups), self.limit.scale)
+        moves = Moves.after(self.own, parameters(batch.groups), self.limit.scale, law.constrained)
         own_steps: dict[Tensor, float] = {}
         batch.scratch.begin_step()
         for (group, moving), share in zip(batch.moving, shares, strict=True):
@@ -197,7 +197,7 @@ class Descent:
         if lengths:
             read = gathered([own for _, own in lengths]).tolist()
             for (group, _), (limit, step, share) in zip(lengths, read, strict=True):
-                steps[id(group)] = limit if law.reports else steps[id(group)]
+                steps[id(group)] = limit if law.constrained else steps[id(group)]
                 taken.append((step, share < sliced.AT_LAW))
         return list(steps.values()), own_steps, *max(taken)
 

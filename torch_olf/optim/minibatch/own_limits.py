@@ -63,13 +63,19 @@ class Moves:
     positions: dict[Tensor, int]
     #: The model's scale.
     whole: float
+    #: Whether no limit may pass it. A gate that did would saturate, out of its constraint's reach.
+    constrained: bool
     sums: dict[Tensor, Tensor] = field(default_factory=dict)
 
     @classmethod
-    def after(cls, last: OwnLimits | None, every: Iterable[Tensor], whole: float) -> "Moves":
+    def after(
+        cls, last: OwnLimits | None, every: Iterable[Tensor], whole: float, constrained: bool
+    ) -> "Moves":
         """Return those of a new step."""
         positions, limits = {p: i for i, p in enumerate(every)}, last.each if last else []
-        return cls([*limits, *[None] * (len(positions) - len(limits))], positions, whole)
+        return cls(
+            [*limits, *[None] * (len(positions) - len(limits))], positions, whole, constrained
+        )
 
     def ratio(self, p: Tensor, is_own: bool, step: float) -> float:
         """Return the ratio of its limit to the model's, whose step is about to be ``step``."""
@@ -77,6 +83,8 @@ class Moves:
         self.limits[i] = limit = (self.limits[i] or OwnLimit(self.whole)) if is_own else None
         if limit is None:
             return 1.0
+        if self.constrained:
+            limit.scale = min(limit.scale, self.whole)
         ratio = limit.scale / self.whole
         limit.walk = MEMORY * MEMORY * limit.walk + (step * ratio) ** 2
         return ratio

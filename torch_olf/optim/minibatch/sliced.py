@@ -40,8 +40,8 @@ class Allowance(NamedTuple):
     decay: float
     #: Whether a slice gets its own step however far its boundary is.
     bold: bool
-    #: Whether to return the limit in Adam's units, which only constraints use.
-    reports: bool
+    #: Whether there are constraints. Only they need the limit in Adam's units.
+    constrained: bool
     #: The first distance, if any parameter is about to need it.
     first: Tensor | None = None
     #: The parameter's limit before the decay.
@@ -120,7 +120,7 @@ def _unprojected(
     w = _limit(own, state["adagrad"], x, raw, P, move, law) if move.estimate else P.clone()
     w.mul_(law.decay)
     lengths = x.new_zeros(3)
-    if law.reports:
+    if law.constrained:
         lengths[0] = (w / P).mean() * group["lr"]
     if not law.longest:
         lengths[2] = 1.0

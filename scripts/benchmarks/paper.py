@@ -11,7 +11,7 @@ import torch
 
 import torch_olf as olf
 from scripts.benchmarks import paper_problems
-from scripts.benchmarks.timing import best_time
+from scripts.benchmarks.timing import best_cpu_time
 
 OPTIONS = {"tol": 1e-6, "rtol": 1e-9, "atol": 1e-12}
 REPEATS = 3
@@ -41,7 +41,7 @@ PAPER = {
 
 def run(problem, law, feedback):
     """Return the least time of some runs in milliseconds, and the path."""
-    least, path = best_time(lambda: olf.integrate(problem, law, feedback, **OPTIONS), REPEATS)
+    least, path = best_cpu_time(lambda: olf.integrate(problem, law, feedback, **OPTIONS), REPEATS)
     if not path.result.success:
         raise RuntimeError(path.result.message)
     return 1e3 * least, path

@@ -21,6 +21,8 @@ LOW_ORDER = ("adaptive_heun", "fehlberg2", "bosh3")
 #: Stages of a step. Small problems are bound by dispatch, so many cost about as much as one.
 #: Otherwise fewer are better, and also in float32, whose rounding grows with their square.
 MANY_STAGES, FEW_STAGES, KRYLOV_STAGES = 20, 10, 6
+#: Those of a small problem under a tight rtol, where a higher degree pays.
+MOST_STAGES = 24
 #: A state with more entries than this, over all rows, is no longer bound by dispatch.
 DISPATCH_ENTRIES = 1000
 #: A flow is stiff when the rates of its modes differ by more than this factor,
@@ -61,7 +63,7 @@ def choose_method(
     if name not in ("auto", "implicit"):
         return Explicit(sampler, tolerances, name), sampler(z[None]).end()
     if _splits(sampler):
-        kinked = KinkedRadau(sampler, tolerances, _stages(sampler, z), z)
+        kinked = KinkedRadau(sampler, tolerances, _stages(sampler, z, tolerances), z)
         return kinked, kinked.start
     start = sampler(z[None], z[None] if sampler.dynamics.dense else None).end()
     if name == "implicit" or _is_stiff(sampler, start.matrices, tolerances):
@@ -76,9 +78,12 @@ def _splits(sampler: Sampler) -> bool:
     return kinked and dynamics.dense and dynamics.custom is None and sampler.feedback.descends
 
 
-def _stages(sampler: Sampler, z: Tensor) -> int:
+def _stages(sampler: Sampler, z: Tensor, tolerances: Tolerances) -> int:
     cheap = sampler.dynamics.vectorised and z.numel() <= DISPATCH_ENTRIES
-    return MANY_STAGES if cheap and z.dtype == torch.float64 else FEW_STAGES
+    if not (cheap and z.dtype == torch.float64):
+        return FEW_STAGES
+    tight = tolerances.rtol < TIGHT_RTOL and not sampler.feedback.inverts
+    return MOST_STAGES if tight else MANY_STAGES
 
 
 def _is_stiff(sampler: Sampler, matrix: Tensor | None, tolerances: Tolerances) -> bool:
@@ -96,7 +101,7 @@ def _is_stiff(sampler: Sampler, matrix: Tensor | None, tolerances: Tolerances) -
 def _implicit(
     sampler: Sampler, z: Tensor, matrix: Tensor | None, tolerances: Tolerances
 ) -> Implicit:
-    stages = KRYLOV_STAGES if matrix is None else _stages(sampler, z)
+    stages = KRYLOV_STAGES if matrix is None else _stages(sampler, z, tolerances)
     if sampler.feedback.inverts:
         return Homotopy(sampler, tolerances, stages, matrix)
     if matrix is None:

@@ -25,7 +25,7 @@ MAX_ITERATIONS, MAX_CUTS = 16, 3
 #: A step that took more iterations than this since its last cut does not grow.
 EASY_ITERATIONS = 7
 #: Up to this many unknowns in a step, one LU solves them all.
-COUPLED_UNKNOWNS = 250
+COUPLED_UNKNOWNS = 350
 #: The smooth part's matrices are then measured at this many stages, and interpolated.
 MATRICES_PER_STEP = 6
 #: A step is at most this many times the τ since the last kink.

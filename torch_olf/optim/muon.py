@@ -9,7 +9,7 @@ class OLFMuon(OLFAdam):
     """Muon's direction for matrices and convolutions, with the step that keeps V on a plan.
 
     It takes the arguments of ``OLFAdam``, and has the same law, limit, constraints and checkpoints.
-    A matrix moves along its orthogonalised momentum, as far as Adam would have moved it. Vectors
+    A matrix moves along its orthogonalised momentum, by a step that is in Adam's units. Vectors
     take Adam's step, and so does a group with "bounds", a "set" or ``"orthogonalize": False``.
     A game is played exactly as by ``OLFAdam``.
 

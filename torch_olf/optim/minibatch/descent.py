@@ -172,7 +172,10 @@ class Descent:
             # A group that the user has slowed keeps its relation to the rest of the model.
             is_own = self.refined and share == 1 and not isinstance(group["set"], Simplex)
             lr = group["lr"]
-            ratios = {p: moves.ratio(p, is_own, move.size * lr) for p in moving}
+            ratios = {}
+            for p in moving:
+                stride = move.direction.of(p, group).stride if self.refined else 1.0
+                ratios[p] = stride * moves.ratio(p, is_own, move.size * lr * stride)
             if self._is_sliced(group, moving):
                 each = {
                     p: sliced.advance(p, residuals[p], batch.state[p], group, move, law, ratio)

@@ -38,6 +38,8 @@ class AdamDirection:
     entrywise = True
     #: Whether m is Nesterov's momentum even where the user gave the limit.
     looks_ahead = False
+    #: How many times Adam's estimated step it can take.
+    stride = 1.0
 
     def of(self, p: Tensor, group: Group) -> "AdamDirection":
         """Return the direction for ``p``. Parameters with equal ones are moved together."""

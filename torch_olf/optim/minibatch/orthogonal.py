@@ -18,7 +18,7 @@ from torch_olf.optim.minibatch.direction import EPS, AdamDirection, Tensors
 
 #: Jordan's quintic. Five rounds take singular values between 0.002 and 1 to between 0.68 and 1.21.
 QUINTIC, ROUNDS = (3.4445, -4.7750, 2.0315), 5
-#: Less of an orthogonalised step lies along the steepest curvature, so it can be longer than Adam's.
+#: Less of an orthogonalised step lies along the steepest curvature, so it can exceed Adam's.
 STRIDE = 2.0
 #: A CPU multiplies in bfloat16 faster than in float32 only from about this many multiplications.
 _LEAST_FOR_BFLOAT16 = 2**21

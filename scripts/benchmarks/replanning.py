@@ -17,17 +17,17 @@ CHANGES = {
 
 
 def mean_loss(task, kind, change):
-    def make(params, steps):
+    def make(model, steps):
         law, when = change(steps)
 
         def replan(snapshot):
             if snapshot.step == when:
                 opt.replan(olf.PrescribedTime(steps - when))
 
-        opt = kind(params, law, callback=replan)
+        opt = kind(model.parameters(), law, callback=replan)
         return opt
 
-    return statistics.geometric_mean(train(task, make, seed) for seed in range(task.seeds))
+    return statistics.geometric_mean(train(task, make, seed)[0] for seed in range(task.seeds))
 
 
 def row(*cells):

@@ -33,7 +33,7 @@ def average(tensors: Sequence[Tensor]) -> list[Tensor]:
     ranks = world_size()
     if ranks == 1 or not tensors:
         return list(tensors)
-    flat = torch.cat([t.detach().reshape(-1).to(tensors[0].device) for t in tensors]) / ranks
+    flat = joined([t.detach().reshape(-1) for t in tensors]) / ranks
     torch.distributed.all_reduce(flat)
     pieces = flat.split([t.numel() for t in tensors])
     return [piece.view(t.shape).to(t) for piece, t in zip(pieces, tensors, strict=True)]

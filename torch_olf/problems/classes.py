@@ -82,11 +82,7 @@ class LeastSquares(Minimize):
         kkt: str = "smoothed",
         eps: float | None = None,
     ) -> None:
-        if not callable(residual):
-            raise TypeError(
-                f"residual is a {type(residual).__name__}. It needs a callable of the variables, "
-                "such as lambda x: A @ x - b."
-            )
+        residual = _callable(residual, "residual", example="A @ x - b")
         self.residual = ResidualFunction("residual", residual)
         starts, limits = {"x0": x0}, {"bounds": bounds}
         Problem.__init__(self, starts, limits, ineq, eq, args, batched, kkt=kkt, eps=eps)
@@ -279,11 +275,11 @@ class VariationalInequality(Problem):
         """Return ``None``: an operator has no objective."""
 
 
-def _callable(function: Any, name: str) -> Function:
+def _callable(function: Any, name: str, example: str = "x.square().sum()") -> Function:
     if not callable(function):
         raise TypeError(
             f"{name} is a {type(function).__name__}. It needs a callable of the variables, such as "
-            "lambda x: x.square().sum()."
+            f"lambda x: {example}."
         )
     return function
 

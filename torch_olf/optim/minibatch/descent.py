@@ -189,7 +189,7 @@ class Descent:
             for p, ratio in ratios.items():
                 least, part = granted(needs, moves.positions[p])
                 step = max(move.size * ratio * part, least)
-                owned[p] = Own(ratio, step / ratio if needs else None)
+                owned[p] = Own(ratio, step / ratio if needs else move.size)
                 own_steps[p] = max(largest * ratio * part, least) * lr
                 taken.append((step * lr, largest <= law.longest and not step == least > 0))
             slopes, travel = advance(owned, batch.state, group, move)

@@ -82,12 +82,12 @@ class Update(NamedTuple):
 
 
 class Own(NamedTuple):
-    """How one parameter's step differs from ``Update.size``."""
+    """One parameter's step."""
 
     #: The ratio of its limit to the model's. It is part of P, and so of the slopes.
-    ratio: float = 1.0
-    #: Its step before that ratio, if a constraint asks for another.
-    size: float | None = None
+    ratio: float
+    #: Its step before that ratio: ``Update.size``, unless a constraint asks for another.
+    size: float
 
 
 class _Piece(NamedTuple):
@@ -176,7 +176,7 @@ def _advance(
         torch._foreach_lerp_(g.parts, m, group["betas"][0])
         m = g.parts
 
-    sizes = [(move.size if size is None else size) * group["lr"] for _, size in own]
+    sizes = [size * group["lr"] for _, size in own]
     if decay := group["weight_decay"]:
         steps = (size * ratio for size, (ratio, _) in zip(sizes, own, strict=True))
         torch._foreach_mul_(exact, [1 - step * decay for step in steps])

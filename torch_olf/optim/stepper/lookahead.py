@@ -22,6 +22,8 @@ LOOKAHEAD_SIZE = 1500
 MOST_ITERATIONS, PATIENCE = 40, 4
 #: How often a step is halved while the closure is not finite at its end.
 HALVINGS = 10
+#: A solution that halves when the proximal term grows by this factor is that term's work.
+FIRMER = 8.0
 
 
 def newton_iterates(merit: StationarityMerit, point: MeritPoint) -> Iterator[MeritPoint]:
@@ -51,6 +53,24 @@ def _dependence(rows: Tensor, accuracy: float) -> Tensor:
     return null @ null.T
 
 
+def _solution(M: Tensor, H: Tensor, lower: Tensor, upper: Tensor, accuracy: float) -> Tensor | None:
+    """Return the solution of a linear complementarity problem, if its precision shows one.
+
+    A proximal term of the size of its rounding makes it unique. But that term also gives one to a
+    problem that has none, so far out that rounding there hides every residual.
+    """
+
+    def solved(weight: float) -> Tensor | None:
+        found = solve_complementarity(M + torch.full_like(H, weight).diag(), H, lower, upper)
+        return found if found is not None and found.isfinite().all() else None
+
+    change = solved(accuracy)
+    if change is None or math.sqrt(accuracy) * change.abs().max() <= H.abs().max():
+        return change
+    firmer = solved(FIRMER * accuracy)
+    return change if firmer is not None and 2 * firmer.norm() > change.norm() else None
+
+
 def _target(merit: StationarityMerit, point: MeritPoint) -> tuple[Tensor, float] | None:
     """Return the solution of the problem that is linearised at ``point``, and its distance."""
     assert merit.box is not None
@@ -67,11 +87,8 @@ def _target(merit: StationarityMerit, point: MeritPoint) -> tuple[Tensor, float]
         repeated = _dependence(M[-count:], merit.closure.accuracy)
         M[-count:, -count:] += repeated
         H[-count:] += repeated @ ((z[free] / units)[-count:] - H[-count:])
-    # A proximal term of the size of its rounding makes the solution unique.
-    M.diagonal().add_(merit.closure.accuracy)
-    room = ((side - z)[free] / units for side in (lower, upper))
-    change = solve_complementarity(M, H, *room)
-    if change is None or not change.isfinite().all():
+    lowest, highest = ((side - z)[free] / units for side in (lower, upper))
+    if (change := _solution(M, H, lowest, highest, merit.closure.accuracy)) is None:
         return None
     target = z.masked_scatter(free, z[free] + units * change).clamp(lower, upper)
     return merit.unsmoothed(target.to(point.z)), float(change.norm())

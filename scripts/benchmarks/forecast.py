@@ -11,6 +11,7 @@ import warnings
 import torch
 
 import torch_olf as olf
+from scripts.benchmarks import training_held_out, training_tasks
 from scripts.benchmarks.forecast_tasks import TASKS
 
 OPTIMIZERS = (olf.optim.OLFAdam, olf.optim.OLFMuon)
@@ -35,6 +36,22 @@ def train(task, optimizer, seed, floor=0.0):
     return snapshots, warned
 
 
+def on_batches(task):
+    """Return a task of the training benchmark in the form of this one's."""
+
+    def build():
+        ((X, Y), _), model = task.data(), task.model().train()
+        batches = iter(training_tasks.batches(len(X), task, torch.initial_seed()))
+
+        def loss():
+            rows = next(batches)
+            return task.loss(model(X[rows]), Y[rows])
+
+        return model, task.steps, loss
+
+    return build
+
+
 def final_loss(snapshots):
     return statistics.mean(own.objective for own in snapshots[-len(snapshots) // 12 :])
 
@@ -49,7 +66,8 @@ def misses(seeds):
     columns = [f"{own.__name__}, {share:.0%}" for own in OPTIMIZERS for share in SHARES]
     print("| Task |", " | ".join(columns), "|\n" + "|---" * (len(columns) + 1) + "|")
     every = []
-    for name, task in TASKS.items():
+    others = {name: on_batches(task) for name, task in training_held_out.TASKS.items()}
+    for name, task in (TASKS | others).items():
         rows = []
         for seed in range(seeds):
             runs = [train(task, optimizer, seed)[0] for optimizer in OPTIMIZERS]

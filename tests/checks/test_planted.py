@@ -25,6 +25,11 @@ def test_the_other_layers_claim_nothing_untrue(device, layer, count, monkeypatch
     assert found["right"]
 
 
+def test_the_stepper_does_not_run_along_a_flat_direction_until_rounding_hides_the_residual(device):
+    found = verdicts("stepper", [10024, 10027], device)
+    assert found["untrue"] == []
+
+
 def test_the_planted_truth_is_scipys():
     cases = [case for case in map(Planted, range(120)) if case.kind == "linear"]
     assert {case.truth for case in cases} == {"CONVERGED", "INFEASIBLE", "UNBOUNDED"}

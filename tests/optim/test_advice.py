@@ -39,6 +39,26 @@ def test_a_scheduler_that_writes_its_own_rates_warns_at_once(name, make):
         run.train(1)
 
 
+@pytest.mark.parametrize(
+    "factor",
+    [lambda k: 512**-0.5 * min((k + 1) ** -0.5, (k + 1) * 40**-1.5), lambda k: 0.1 ** (k // 5)],
+    ids=["a transformer's rates", "a decay for epochs, stepped by batches"],
+)
+def test_a_scheduler_that_keeps_the_multiplier_tiny_warns(factor):
+    run = Run(olf.PrescribedTime(100))
+    scheduler = lr_scheduler.LambdaLR(run.opt, factor)
+    run.opt.register_step_post_hook(lambda *_: scheduler.step())
+    with pytest.warns(olf.ConvergenceWarning, match="Remove the scheduler"):
+        run.train(25)
+
+
+@pytest.mark.parametrize("name", ["momentum", "nesterov", "ns_steps", "adjust_lr_fn"])
+def test_an_idle_option_of_muons_is_refused(name):
+    group = {"params": [torch.ones(2, 2, requires_grad=True)], name: 0.5}
+    with pytest.raises(ValueError, match=f'"{name}".*no effect in OLFMuon'):
+        olf.optim.OLFMuon([group], olf.Exponential())
+
+
 def test_rates_that_a_loop_writes_warn_early():
     run = Run()
     with pytest.warns(olf.ConvergenceWarning, match="lr=0.0006"):

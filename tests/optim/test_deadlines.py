@@ -131,6 +131,17 @@ def test_an_extended_run_trains_as_far_as_one_planned_whole():
     assert run.train(range(60, 240)).held_out() < min(1.1 * whole.held_out(), 0.8 * short)
 
 
+def test_a_first_deadline_brings_the_step_down_in_a_straight_line_from_where_it_is():
+    x = torch.zeros(3, requires_grad=True)
+    opt, steps = olf.optim.OLFAdam([x], olf.Exponential(1.0), lr=1e-3), []
+    for k in range(60):
+        if k == 50:
+            opt.replan(olf.PrescribedTime(10))
+        opt.step(lambda: (x - 100).square().sum())
+        steps.append(opt.snapshot.lr)
+    assert steps[49:] == pytest.approx([1e-3] + [1e-3 * (1 - k / 10) for k in range(10)])
+
+
 def test_a_new_plan_does_not_release_a_constraint():
     fit = Fit("OLFAdam", "constrained", olf.PrescribedTime(40))
     allowed = fit.run(10)[-1].plans["sum"]

@@ -13,6 +13,9 @@ LEAST_MULTIPLIER = 0.01
 #: Rates that a loop writes by hand are judged from this share of the run, or this many steps, to
 #: twice that. A linear warm-up is then beyond ``LEAST_MULTIPLIER``, however long it is.
 WARMED, WARMING_STEPS = 0.02, 10
+#: A scheduler's warm-up may bend, and its restarts touch zero. So its rates are judged only once,
+#: at this share of the run, which is no round fraction.
+SCHEDULED = 0.23
 #: A plan hardly moves the weights if it keeps this share of V through the steps that one would
 #: watch, or through an hour. That is no slip in a run of under LONG steps: its law is a slow one.
 STILL, WATCHED_STEPS, WATCHED_SECONDS, LONG = 0.97, 100, 3600.0, 1e5
@@ -46,10 +49,12 @@ def small_rates(groups: Sequence[Group], given: Sequence[float], clock: Clock) -
     aims = [(rate, index, key) for index, (rate, key) in enumerate(found) if rate > 0]
     if aims and (min(aims)[0] < LEAST_MULTIPLIER or max(aims)[0] < LEAST_LARGEST):
         return _small_rate(*min(aims))
-    if is_warm and not any("initial_lr" in group for group in groups):
+    if any("initial_lr" in group for group in groups):
+        is_warm = clock.steps == max(round(SCHEDULED * clock.horizon(1)), WARMING_STEPS)
+    if is_warm:
         rate, index = max((float(group["lr"]), index) for index, group in enumerate(groups))
         if 0 < rate < LEAST_MULTIPLIER:
-            return _small_rate(rate, index, "lr")
+            return _small_rate(rate, index, "lr", "initial_lr" in groups[index])
     return {}
 
 
@@ -78,9 +83,9 @@ def _aim(group: Group, given: float) -> tuple[float, str]:
     return (max(given, float(group["lr"])), "lr") if key is None else (float(group[key]), key)
 
 
-def _small_rate(rate: float, index: int, key: str) -> dict[str, str]:
+def _small_rate(rate: float, index: int, key: str, is_scheduled: bool = False) -> dict[str, str]:
     source, remedy = "", 'Leave "lr" out, or keep the largest at 1 and the others as shares of it.'
-    if scheduler := _SCHEDULED.get(key):
+    if scheduler := "the scheduler" if is_scheduled else _SCHEDULED.get(key):
         source, remedy = f", from {scheduler}", f"Remove {scheduler}: the law is the schedule."
     text = SMALL_RATE.format(index=index, key=key, rate=rate, source=source, remedy=remedy)
     return {"rate": text}

@@ -4,6 +4,12 @@ from torch_olf.optim.adam import OLFAdam
 from torch_olf.optim.groups import Group
 from torch_olf.optim.minibatch.orthogonal import MuonDirection
 
+#: The options of torch's Muon, and what to do instead.
+_MUONS = {
+    "momentum": 'Set the first of the group\'s "betas"',
+    **dict.fromkeys(["nesterov", "ns_steps", "ns_coefficients", "adjust_lr_fn"], "Remove it"),
+}
+
 
 class OLFMuon(OLFAdam):
     """Muon's direction for matrices and convolutions, with the step that keeps V on a plan.
@@ -26,5 +32,10 @@ class OLFMuon(OLFAdam):
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
+        for name in _MUONS.keys() & group.keys():
+            raise ValueError(
+                f'A parameter group has "{name}", an option of torch\'s Muon that would have no '
+                f"effect in OLFMuon. {_MUONS[name]}."
+            )
         if not isinstance(choice := group.setdefault("orthogonalize", True), bool):
             raise TypeError(f'"orthogonalize" got {choice!r}. It needs True or False.')

@@ -113,7 +113,7 @@ class Descent:
         guided = loss is not None and not hurry and tracker.reach() is not None
         if guided and top > 0:
             longest = tracker.step(plan, decay) / top
-        limit.missed += not guided or tracker.has_lost(plan)
+        limit.count(not guided or tracker.has_lost(plan), clock)
 
         if whole > _MOST_UNITS * self.unit:
             self.unit = whole

@@ -11,11 +11,11 @@ would keep up much of the loss by their own noise.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.minibatch.direction import Sums
-from torch_olf.optim.schema import Count, Positive, Size
+from torch_olf.optim.schema import OPTIONAL, Count, Positive, Size
 
 #: A batch's share of the averages of V and of the slopes: that of Adam's usual momentum.
 RATE = 0.1
@@ -54,7 +54,7 @@ LEAST_SCALE = 1e-100
 FEWEST_STEPS = 50.0
 #: With no deadline the limit falls as a power of the steps that missed the plan, after this many.
 #: The power lies between 1/2 and 1, where noisy steps converge (Robbins and Monro, 1951).
-PATIENCE, DECAY_POWER = 20.0, 0.7
+PATIENCE, DECAY_POWER = 150.0, 0.7
 #: After the deadline the decay stays in this range, and moves by this factor per step.
 OVERTIME_RANGE, OVERTIME_FACTOR = (1e-3, 0.3), 1.1
 #: The long average of gradients forgets at Prodigy's rate, √0.999.
@@ -180,12 +180,17 @@ class StepLimit:
     rate: float = 0.0
     missed: Count = 0
     overtime: Positive = OVERTIME_RANGE[0]
+    #: ``PATIENCE`` when the run began. The default is that of format 1, which did not save it.
+    patience: Annotated[Positive, OPTIONAL] = 20.0
+    #: The decay, and the run's time, at the end of the latest step that had no deadline.
+    level: Annotated[Positive, OPTIONAL] = 1.0
+    since: Annotated[Size, OPTIONAL] = 0.0
 
     def start(self, weight_size: float, reach: float | None, clock: Clock) -> None:
         """Set the first scale from the mean magnitude of the weights."""
         if not self.estimate:
             return
-        steps = horizon(clock)
+        steps, self.patience = horizon(clock), PATIENCE
         from_loss = FIRST_GAIN * reach / steps if reach else SMALLEST_SCALE
         self.scale = FIRST_TRAVEL * weight_size / math.sqrt(steps) or from_loss
 
@@ -221,8 +226,16 @@ class StepLimit:
         if clock.t >= clock.deadline:
             return self.overtime
         if math.isfinite(clock.deadline):
-            return 1 - clock.progress
-        return (1 + self.missed / PATIENCE) ** -DECAY_POWER if self.estimate else 1.0
+            # The scale was learnt under ``level``, so a longer step than that would overshoot.
+            end = clock.began + clock.deadline
+            return self.level * (1 - (clock.age - self.since) / (end - self.since))
+        return (1 + self.missed / self.patience) ** -DECAY_POWER if self.estimate else 1.0
+
+    def count(self, missed: bool, clock: Clock) -> None:
+        """Take in a step that is about to be taken, and whether the plan is lost in it."""
+        self.missed += missed
+        if clock.deadline == math.inf:
+            self.level, self.since = self.decay(clock), clock.began + clock.time(1)
 
     def weigh(self, size: float) -> float:
         """Return the share of the long average that belongs to a step of this size."""

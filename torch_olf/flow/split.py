@@ -19,7 +19,7 @@ from torch import Tensor
 from torch_olf.flow.chart import MultiplierChart
 from torch_olf.flow.dynamics import wide
 from torch_olf.flow.sampling import Sampler
-from torch_olf.linear.jacobian import dense_blocks, pull_back, tracked
+from torch_olf.linear.jacobian import dense_blocks, pull_back, recording, tracked
 
 #: An affine model holds while it misses T by at most this many rounding units of its terms.
 MODEL_ULPS = 32
@@ -182,7 +182,7 @@ class SplitSampler:
         x, y = leaf.split_with_sizes([problem.size, problem.state_size - problem.size], -1)
         return leaf, torch.cat(problem.conditions(x, y, graph)[:2], -1)
 
-    @torch.enable_grad()
+    @recording()
     def __call__(
         self, points: Tensor, linearise: Tensor | None = None
     ) -> tuple[SplitSample, Tensor, Matrices | None]:
@@ -237,7 +237,7 @@ class SplitSampler:
         zeta, lam, slope = self._inputs(points)
         return model.sample(zeta, Kinks(self.chart, lam, slope, model(zeta)))
 
-    @torch.enable_grad()
+    @recording()
     def confirm(self, points: Tensor, model: SmoothModel) -> tuple[SplitSample, Tensor, Tensor]:
         """Return the sample with T as measured, the rounding, and per row if ``model`` holds."""
         zeta, lam, slope = self._inputs(torch.cat([points, self.sampler.nudged(points[-1:])]))

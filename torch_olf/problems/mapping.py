@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-Outputs = tuple[Tensor, ...]
+from torch_olf.problems.vectorise import Outputs, vectorised
 
 
 class RowMap:
@@ -25,9 +25,9 @@ class RowMap:
         if not lead:
             return function(*points, *data)
         if lead.numel() > 1 and self.vectorised:
-            mapped = torch.vmap(function)
+            mapped = vectorised(function, len(points) + len(data))
             for _ in lead[:-1]:
-                mapped = torch.vmap(mapped, in_dims=(0,) * len(points) + (None,) * len(data))
+                mapped = vectorised(mapped, len(points))
             try:
                 return mapped(*points, *data)
             except torch.OutOfMemoryError:

@@ -79,6 +79,8 @@ class KinkedRadau(Method):
         drift = drift * self.sampler.scale.unsqueeze(-1)
         return FlowSample(V, (2 * V).sqrt(), drift, drift, noise)
 
+    # Its many small operations need no autograd, whose bookkeeping takes 6% of their time.
+    @torch.inference_mode()
     def attempt(self, request: Request) -> Attempt:
         step, scale = _Step(self, request), self.sampler.scale
         for _ in range(MAX_ITERATIONS):

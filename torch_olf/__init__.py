@@ -11,14 +11,16 @@ if TYPE_CHECKING:
     from torch_olf import optim
     from torch_olf.adversary import worst_case
     from torch_olf.feedback import HGD, Gradient, Newton
-    from torch_olf.flow import VectorField, integrate
+    from torch_olf.flow import Path, VectorField, integrate
     from torch_olf.laws import Exponential, FiniteTime, FixedTime, Law, PrescribedTime
     from torch_olf.monitor import Snapshot, TensorBoard, plot
     from torch_olf.optim.observation import Indexed
     from torch_olf.problems import Game, LeastSquares, Minimax, Minimize, VariationalInequality
     from torch_olf.problems.sets import Ball, Simplex
-    from torch_olf.results import ConvergenceWarning, Status
+    from torch_olf.results import ConvergenceWarning, Multipliers, Result, Status
     from torch_olf.solver import best_response_gap, solve
+
+__version__ = "0.2.0"
 
 __all__ = [
     "HGD",
@@ -34,14 +36,18 @@ __all__ = [
     "LeastSquares",
     "Minimax",
     "Minimize",
+    "Multipliers",
     "Newton",
+    "Path",
     "PrescribedTime",
+    "Result",
     "Simplex",
     "Snapshot",
     "Status",
     "TensorBoard",
     "VariationalInequality",
     "VectorField",
+    "__version__",
     "best_response_gap",
     "integrate",
     "optim",
@@ -54,13 +60,13 @@ __all__ = [
 _HOMES = {
     "adversary": ("worst_case",),
     "feedback": ("HGD", "Gradient", "Newton"),
-    "flow": ("VectorField", "integrate"),
+    "flow": ("Path", "VectorField", "integrate"),
     "laws": ("Exponential", "FiniteTime", "FixedTime", "Law", "PrescribedTime"),
     "monitor": ("Snapshot", "TensorBoard", "plot"),
     "optim.observation": ("Indexed",),
     "problems": ("Game", "LeastSquares", "Minimax", "Minimize", "VariationalInequality"),
     "problems.sets": ("Ball", "Simplex"),
-    "results": ("ConvergenceWarning", "Status"),
+    "results": ("ConvergenceWarning", "Multipliers", "Result", "Status"),
     "solver": ("best_response_gap", "solve"),
 }
 

@@ -120,13 +120,26 @@ class Feedback:
 
 @dataclass(frozen=True)
 class HGD(Feedback):
-    """Hessian-gradient dynamics: u = -sigma·∇V / (|∇V|² + eta). It needs ∇V ≠ 0 where V > 0.
+    """Hessian-gradient dynamics: move down the slope of V, just fast enough to keep the law.
+
+    The velocity is u = -sigma·∇V / (|∇V|² + eta). It needs only that ∇V ≠ 0 wherever V > 0, so it
+    is the default feedback of ``integrate``, ``VectorField`` and ``optim.OLF``.
 
     Args:
         eta: With 0, dV/dt = -sigma. A positive value bounds the speed by sigma / (2·sqrt(eta)),
             and V then falls behind the plan: dV/dt = -sigma·|∇V|² / (|∇V|² + eta).
         lyapunov: Replaces V = ½|S|² by any differentiable function of the flat state that is
             non-negative, and zero exactly at the solutions.
+
+    Raises:
+        TypeError: If ``eta`` is not a number, or ``lyapunov`` is not callable.
+        ValueError: If ``eta`` is negative.
+
+    Example:
+        >>> problem = olf.Minimize(lambda x: x.cosh().sum(), torch.tensor([1.0, -2.0]).double())
+        >>> path = olf.integrate(problem, olf.PrescribedTime(T=1), olf.HGD(), t=[0, 0.5, 1])
+        >>> torch.allclose(path.V, path.plan)
+        True
     """
 
     eta: float = 0.0
@@ -171,7 +184,19 @@ class _ResidualFeedback(Feedback):
 
 @dataclass(frozen=True)
 class Newton(_ResidualFeedback):
-    """Newton dynamics: u = -sigma / (2V)·∇S⁻¹S, so dV/dt = -sigma. It needs an invertible ∇S."""
+    """Newton dynamics: move along Newton's step, just fast enough to keep the law.
+
+    The velocity is u = -sigma / (2V)·∇S⁻¹S, so dV/dt = -sigma. It needs an invertible Jacobian ∇S.
+    Prefer it where the problem is ill-conditioned or has many inequalities. It takes no arguments.
+
+    Raises:
+        ValueError: When it is used on a problem with ``kkt="exact"``, whose ∇S is not square.
+
+    Example:
+        >>> problem = olf.Minimize(lambda x: x.cosh().sum(), torch.tensor([1.0, -2.0]).double())
+        >>> olf.integrate(problem, olf.FiniteTime(), olf.Newton()).result.success
+        True
+    """
 
     inverts = True
     breakdown = "Newton needs an invertible Jacobian ∇S, and it is singular or jumps here"
@@ -192,11 +217,22 @@ class Newton(_ResidualFeedback):
 
 @dataclass(frozen=True)
 class Gradient(_ResidualFeedback):
-    """Gradient dynamics: u = -sigma / (2mV)·S, so dV/dt <= -sigma. For unconstrained problems.
+    """Gradient dynamics: move against the gradient, at least fast enough to keep the law.
+
+    The velocity is u = -sigma / (2mV)·S, so dV/dt <= -sigma, and V may run ahead of its plan.
 
     Args:
         m: A lower bound on the eigenvalues of the symmetric part of ∇S: for a minimisation, the
             objective's strong convexity.
+
+    Raises:
+        ValueError: If ``m`` is not above 0, or when it is used with constraints or bounds.
+
+    Example:
+        >>> problem = olf.Minimize(lambda x: x.cosh().sum(), torch.tensor([1.0, -2.0]).double())
+        >>> path = olf.integrate(problem, olf.Exponential(), olf.Gradient(m=1.0), t=[0, 1])
+        >>> bool(path.V[1] < path.plan[1])
+        True
     """
 
     m: float

@@ -16,7 +16,21 @@ SHOWN = 8
 
 
 class Status(enum.IntEnum):
-    """How a run ended. Only ``CONVERGED`` is a success."""
+    """How a run ended, as ``result.status``. Only ``CONVERGED`` is a success.
+
+    Attributes:
+        CONVERGED: The point is feasible and stationary, and no player was found able to improve.
+        NOT_OPTIMAL: The point is stationary, but a player can improve, as at a saddle.
+        INFEASIBLE: The constraints that the message names conflict at this point.
+        UNBOUNDED: The objective falls without limit while the constraints hold.
+        STALLED: No step makes progress. The message says why.
+        NON_FINITE: The run met NaN or inf.
+        LIMIT_REACHED: The steps or the time ran out.
+
+    Example:
+        >>> olf.solve(olf.Minimize(lambda x: (x - 2) ** 2, 0.0)).status is olf.Status.CONVERGED
+        True
+    """
 
     CONVERGED = 0
     NOT_OPTIMAL = 1
@@ -28,14 +42,34 @@ class Status(enum.IntEnum):
 
 
 class ConvergenceWarning(UserWarning):
-    """A run did not reach a solution, or did not keep its plan."""
+    """A run did not reach a solution, or did not keep its plan. The message gives the remedy.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", olf.ConvergenceWarning)  # Stop at the first.
+        ...     olf.solve(olf.Minimize(lambda x: x, 0.0))
+        Traceback (most recent call last):
+        torch_olf.results.ConvergenceWarning: ...UNBOUNDED...
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """Lagrange multipliers, in the shapes and under the names of their constraints.
+    """Lagrange multipliers: what the objective would gain per unit that a constraint is relaxed.
 
-    ``lower`` and ``upper`` are structured like the variables. What the problem lacks is ``None``.
+    They have the shapes and the names of their constraints. What the problem lacks is ``None``.
+
+    Attributes:
+        ineq: Those of the inequalities. Each is 0 where its constraint has slack.
+        eq: Those of the equalities.
+        lower: Those of the lower bounds, structured like the variables.
+        upper: Those of the upper bounds.
+
+    Example:
+        >>> problem = olf.Minimize(lambda x: (x - 2) ** 2, 0.0, ineq=lambda x: {"cap": x - 1})
+        >>> round(olf.solve(problem).multipliers.ineq["cap"].item(), 6)
+        2.0
     """
 
     ineq: Any = None
@@ -46,7 +80,26 @@ class Multipliers:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The end of a run. In a batch every field has one entry per row."""
+    """What ``solve`` returns, and the end of a flow. In a batch every field has one entry per row.
+
+    Attributes:
+        x: The variables, structured like the start. In a ``Game``, one entry per player.
+        y: The maximiser's variables in a ``Minimax``, and otherwise ``None``.
+        objective: Its value: a tuple in a ``Game``, and ``None`` in a ``VariationalInequality``.
+        multipliers: The constraints' ``Multipliers``.
+        residuals: By name, the norm of each block of the optimality conditions, and of each named
+            constraint's violation.
+        status: A ``Status``. ``success`` says whether it is ``CONVERGED``.
+        message: The status in words, with the remedy for a failure.
+        steps: How many steps the run took.
+        z: The variables and the multipliers as one flat vector.
+
+    Example:
+        >>> problem = olf.Minimize(lambda x: (x - 2) ** 2, 0.0, ineq=lambda x: {"cap": x - 1})
+        >>> result = olf.solve(problem)
+        >>> result.success, round(result.x.item(), 6)
+        (True, 1.0)
+    """
 
     x: Any
     y: Any

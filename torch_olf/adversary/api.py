@@ -44,7 +44,7 @@ def worst_case(
 
     Example:
         >>> w = torch.tensor([3.0, -4.0])
-        >>> worst_case(lambda delta: delta @ w, torch.zeros(1, 2), within=Ball(0.5))
+        >>> olf.worst_case(lambda delta: delta @ w, torch.zeros(1, 2), within=olf.Ball(0.5))
         tensor([[ 0.3000, -0.4000]])
     """
     _check(loss, start, steps)

@@ -36,6 +36,18 @@ class VectorField(nn.Module):
         law: How fast. It is bound to V at ``problem.z0``.
         feedback: Which way.
         params: The tensors that the callables close over, so that ``odeint_adjoint`` finds them.
+
+    Raises:
+        TypeError: If the problem, the law or the feedback is none, or ``params`` holds no tensors.
+        ValueError: If the feedback does not suit the problem, or the start is not finite.
+
+    Example:
+        >>> from torchdiffeq import odeint
+        >>> problem = olf.Minimize(lambda x: x**2 / 2, 4.0)
+        >>> field = olf.VectorField(problem, olf.PrescribedTime(T=1, mu=2))
+        >>> z = odeint(field, problem.z0, torch.tensor([0, 0.5], dtype=torch.float64))
+        >>> round(z[-1].item(), 4)
+        2.0
     """
 
     def __init__(

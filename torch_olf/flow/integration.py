@@ -66,6 +66,21 @@ def integrate(
         linear_solver: ``"dense"``, ``"krylov"``, or ``"auto"``, which goes by the size.
         callback: One callable or a list. Each gets a ``Snapshot`` per reported time.
         progress: Whether to keep a line on standard error up to date.
+
+    Returns:
+        A ``Path``, with the states, V and its plan at each time, and the end as ``.result``. A run
+        that fails returns too, and gives a ``ConvergenceWarning``.
+
+    Raises:
+        TypeError: If the problem, the law or the feedback is none.
+        ValueError: If an option is out of range, the feedback does not suit the problem, or a
+            callable is not finite at the start.
+
+    Example:
+        >>> problem = olf.Minimize(lambda x: (x - 2) ** 2, 0.0, ineq=lambda x: {"cap": x - 1})
+        >>> path = olf.integrate(problem, olf.PrescribedTime(T=5), t=torch.linspace(0, 5, 11))
+        >>> path.result.success, round(path.result.x.item(), 4)
+        (True, 1.0)
     """
     check_problem(problem)
     check_law(law)

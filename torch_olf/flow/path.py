@@ -22,6 +22,12 @@ class Path:
             constraint's violation.
         min_pl: The smallest |∇V|² / 2V met, per row in a batch. The guarantee needs it above 0.
         result: The end of the run, and its status.
+
+    Example:
+        >>> problem = olf.Minimize(lambda x: x**2 / 2, 4.0)
+        >>> path = olf.integrate(problem, olf.PrescribedTime(T=1, mu=2), t=[0, 0.5, 1])
+        >>> [round(V, 4) for V in path.V.tolist()]
+        [8.0, 2.0, 0.0]
     """
 
     t: Tensor

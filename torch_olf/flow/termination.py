@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from typing import NamedTuple
 
 import torch
@@ -22,6 +21,7 @@ from torch_olf.problems.report import make_result, read
 from torch_olf.problems.structure import tensors_in
 from torch_olf.results import ConvergenceWarning, Result, Status
 from torch_olf.solver.diagnosis import feasibility
+from torch_olf.warn import warn
 
 #: The default tolerance on |S| at unit scale, in float64 and below it.
 TOL_FLOAT64, TOL_FLOAT32 = 1e-8, 1e-5
@@ -81,7 +81,7 @@ class Termination:
             status, message, _ = outcomes[flagged[0]]
             where = f" in {len(flagged)} of {len(outcomes)} rows. Row {flagged[0]}" * batched
             text = f"integrate did not succeed{where}: {status.name}. {message}"
-            warnings.warn(text, ConvergenceWarning, stacklevel=4)
+            warn(text, ConvergenceWarning)
         if not batched:
             return make_result(self.problem, self.z, self.reading, *outcomes[0][:2], int(steps))
         statuses = steps.new_tensor([outcome.status for outcome in outcomes])

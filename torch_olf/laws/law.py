@@ -12,12 +12,21 @@ from torch_olf.linear.rowwise import maximum, where
 
 
 class Law(abc.ABC):
-    """How fast V must fall: dV/dt = -sigma(V, t).
+    """How fast V must fall: dV/dt = -sigma(V, t). The curve that V then follows is the plan.
 
-    For a law of your own, subclass this and define ``__call__``. The rest is then computed
-    numerically. Do not change a law once it is in use.
+    V measures how far a run is from its goal, and is 0 there. For a law of your own, subclass this
+    and define ``__call__``. The rest is then computed numerically. Do not change a law once it is
+    in use. Every method takes floats or tensors, and broadcasts. Floats give floats.
 
-    Every method takes floats or tensors, and broadcasts. Floats give floats.
+    Raises:
+        ValueError: From a method, if your sigma is negative or NaN before the plan has arrived.
+
+    Example:
+        >>> class Steady(olf.Law):
+        ...     def __call__(self, V, t):
+        ...         return 0.25 + 0 * V  # V falls by 0.25 in each unit of time.
+        >>> round(Steady().value(V0=1.0, t=2.0), 6)
+        0.5
     """
 
     def __init_subclass__(cls, **kwargs: Any) -> None:

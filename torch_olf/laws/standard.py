@@ -16,7 +16,21 @@ from torch_olf.linear.rowwise import maximum, minimum, where
 
 @dataclass(frozen=True)
 class Exponential(Law):
-    """sigma = c·V, so that V = V0·exp(-c·t). It never reaches 0."""
+    """A law with no deadline: V falls by the same factor in each unit of time, and never reaches 0.
+
+    Its rate is sigma = c·V, so the plan is V0·exp(-c·t).
+
+    Args:
+        c: The rate, above 0. V falls by a factor of e in the time 1 / c.
+
+    Raises:
+        TypeError: If an argument is not one plain number.
+        ValueError: If one is outside its range.
+
+    Example:
+        >>> round(olf.Exponential(c=0.1).value(V0=1.0, t=10), 3)
+        0.368
+    """
 
     c: float = 1.0
 
@@ -38,7 +52,25 @@ class Exponential(Law):
 
 @dataclass(frozen=True)
 class FiniteTime(Law):
-    """sigma = k·V^gamma, with 0 < gamma < 1. V is 0 from the time V0^(1-gamma) / (k(1-gamma))."""
+    """A law under which V reaches 0, at a time that depends on where it starts.
+
+    Its rate is sigma = k·V^gamma, and V is 0 from the time V0^(1-gamma) / (k·(1-gamma)).
+    To name that time instead, use ``FiniteTime.within(T)``.
+
+    Args:
+        k: The gain, above 0.
+        gamma: The power, between 0 and 1. Near 1, more of the fall comes early.
+
+    Raises:
+        TypeError: If an argument is not one plain number.
+        ValueError: If one is outside its range.
+
+    Example:
+        >>> olf.FiniteTime(k=1.0, gamma=0.5).settling_time(V0=4.0)
+        4.0
+        >>> olf.FiniteTime.within(100).settling_time(V0=4.0)
+        100.0
+    """
 
     k: Values = 1.0
     gamma: float = 0.5
@@ -107,9 +139,25 @@ class FiniteTime(Law):
 
 @dataclass(frozen=True)
 class FixedTime(Law):
-    """sigma = a·V^gamma + b·V^delta, with 0 < gamma < 1 < delta.
+    """A law under which V reaches 0 by a fixed time, however far away it starts.
 
-    From any V0, V is 0 by the time 1 / (a(1-gamma)) + 1 / (b(delta-1)).
+    Its rate is sigma = a·V^gamma + b·V^delta, and that time is 1/(a·(1-gamma)) + 1/(b·(delta-1)).
+    To name it instead, use ``FixedTime.within(T)``.
+
+    Args:
+        a: The gain that matters near the goal, above 0.
+        b: The gain that matters far from it, above 0.
+        gamma: The power that goes with ``a``, between 0 and 1.
+        delta: The power that goes with ``b``, above 1.
+
+    Raises:
+        TypeError: If an argument is not one plain number.
+        ValueError: If one is outside its range.
+
+    Example:
+        >>> law = olf.FixedTime.within(100)
+        >>> all(law.settling_time(V0) < 100 for V0 in (1.0, 1e6, 1e100))
+        True
     """
 
     a: float = 1.0
@@ -162,10 +210,25 @@ class FixedTime(Law):
 
 @dataclass(frozen=True)
 class PrescribedTime(Law):
-    """sigma = mu·V / (T - t + eps), so that V = V0·(1 - t / (T + eps))^mu until ``T``.
+    """A law under which V reaches 0 exactly at a deadline. It is the usual choice for training.
 
-    With ``eps = 0``, V is 0 at ``T``, and sigma is 0 from then on. With ``eps > 0`` a residual is
-    left at ``T``, and the gain stays at its bound, mu / eps.
+    Its rate is sigma = mu·V / (T - t + eps), so the plan is V0·(1 - t / (T + eps))^mu until ``T``.
+
+    Args:
+        T: The deadline, above 0. In an optimizer it counts steps, unless you set ``dt``.
+        mu: How much of the fall comes early, above 0. Halfway, the plan is at V0 / 2^mu. The
+            default asks a network to learn as fast as it can. 2 or 3 gives a plan that it can keep.
+        eps: With 0, V is 0 at ``T``, and sigma is 0 from then on. With more, a residual is left at
+            ``T``, and the gain stays at its bound, mu / eps.
+
+    Raises:
+        TypeError: If an argument is not one plain number.
+        ValueError: If one is outside its range.
+
+    Example:
+        >>> law = olf.PrescribedTime(T=100, mu=2)
+        >>> [law.value(V0=1.0, t=t) for t in (0, 50, 100)]
+        [1.0, 0.25, 0.0]
     """
 
     T: float

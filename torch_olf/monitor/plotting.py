@@ -30,6 +30,17 @@ def plot(path_or_snapshots: Any, *, ax: Any = None) -> Any:
             ``callback=snapshots.append``. A batch gives one line per row.
         ax: The axes to draw on. By default there is a new figure, which also has a panel for each
             of the first six constraints that have a plan.
+
+    Returns:
+        The axes of the first chart. Its ``.figure`` can be shown or saved.
+
+    Raises:
+        ImportError: Without matplotlib, which is the extra "plot".
+        TypeError: If it is given neither a path nor snapshots.
+
+    Example:
+        >>> path = olf.integrate(olf.Minimize(lambda x: x**2 / 2, 4.0), olf.FixedTime())
+        >>> olf.plot(path).figure.savefig("decay.png")
     """
     source = path_or_snapshots
     if not isinstance(source, Snapshot) and all(hasattr(source, n) for n in ("t", "V", "plan")):

@@ -34,6 +34,14 @@ class Snapshot(_Carrier):
             root mean square of the parameters' change. ``None`` for ``solve`` and ``integrate``.
         limited: Whether a limit set that step, and not the law.
         forecast: The loss expected at the deadline; ``None`` until it can be told.
+
+    Example:
+        >>> snapshots = []
+        >>> problem = olf.Minimize(lambda x: x**2 / 2, 4.0)
+        >>> law = olf.PrescribedTime(T=1, mu=2)
+        >>> path = olf.integrate(problem, law, t=[0, 0.5, 1], callback=snapshots.append)
+        >>> snapshots[1].t, snapshots[1].plan, snapshots[1].on_schedule
+        (0.5, 2.0, True)
     """
 
     step: int

@@ -29,6 +29,17 @@ class TensorBoard:
     Args:
         writer_or_directory: A directory for this run, or a ``SummaryWriter``, which stays open.
         every: Write the steps that are multiples of this.
+
+    Raises:
+        TypeError: If the destination is neither a directory nor a writer.
+        ValueError: If ``every`` is not a positive integer.
+        OSError: From a call, if the disk is full. The run's step has been taken by then.
+
+    Example:
+        >>> problem = olf.Minimize(lambda x: x**2 / 2, 4.0)
+        >>> path = olf.integrate(problem, olf.FiniteTime(), callback=olf.TensorBoard("runs/first"))
+
+        Then run ``tensorboard --logdir runs``.
     """
 
     #: Made at the first step, unless the destination has no local directory.

@@ -68,11 +68,15 @@ class MinibatchState:
 
 
 class OLFAdam(LawOptimizer):
-    """Adam's direction, with the step that keeps V = (loss − floor)/(its first value) on a plan.
+    """Adam with a deadline in place of a learning rate and a scheduler.
 
-    Constraints go through ``observe``, and get multipliers that follow the law. A group with
-    "maximize" or "player" makes the run a game, in which V = ½|S|², and ``floor`` and ``betas``
-    have no part. A group's "bounds" hold after every step.
+    Pass each loss through ``observe``. V is the loss above ``floor``, as a share of the first, and
+    each step is as long as keeps V on the law's plan, up to a limit that the optimizer estimates.
+    ``snapshot`` tells how the run stands.
+
+    Constraints go through ``observe`` too, and get multipliers that follow the law. A group's
+    "bounds" and "set" hold after every step. A group with "maximize" or "player" makes the run a
+    game, in which V = ½|S|², and ``floor`` and ``betas`` have no part.
 
     Args:
         params: Parameters, or groups of them.
@@ -86,6 +90,21 @@ class OLFAdam(LawOptimizer):
         constraint_laws: By name, the law that a constraint's violation follows. Its V is the
             squared violation, as a share of the first.
         callback: One or several callables, given a ``Snapshot`` after each step.
+
+    Raises:
+        TypeError: If ``law`` is no ``Law``, or an option has the wrong type.
+        ValueError: If an option is out of range, or a group has one that would have no effect.
+
+    Example:
+        >>> X, model = torch.randn(256, 4), torch.nn.Linear(4, 2)
+        >>> Y = X @ torch.randn(4, 2)
+        >>> opt = olf.optim.OLFAdam(model.parameters(), olf.PrescribedTime(T=300))
+        >>> while not opt.done:
+        ...     opt.zero_grad()
+        ...     opt.observe((model(X) - Y).square().mean()).backward()
+        ...     opt.step()
+        >>> opt.snapshot.objective < 1e-3
+        True
     """
 
     _kind, _memory_type = "OLFAdam", MinibatchState
@@ -145,6 +164,23 @@ class OLFAdam(LawOptimizer):
             residual: In place of ``loss``, a tensor or a dict of them: the loss is ½|residual|².
             ineq: What must be <= 0: a tensor, an ``olf.Indexed``, or a dict of them by name.
             eq: What must be 0, in the same forms.
+
+        Returns:
+            The loss, with the constraints' terms added. Log your own loss, and not this one.
+
+        Raises:
+            TypeError: If a value is complex, Boolean or of another wrong type.
+            ValueError: If a constraint has changed its shape, or a loss names an unknown player.
+
+        Example:
+            >>> x = torch.ones(2, requires_grad=True)
+            >>> opt = olf.optim.OLFAdam([x], olf.PrescribedTime(T=300))
+            >>> while not opt.done:
+            ...     opt.zero_grad()
+            ...     opt.observe((x - 2).square().sum(), ineq={"sum": x.sum() - 1}).backward()
+            ...     opt.step()
+            >>> round(x.sum().item(), 1)
+            1.0
         """
         groups, plans, clock = self.param_groups, self._plans, self._clock
         (ineq, absent), (eq, also_absent) = plans.without_absent(ineq), plans.without_absent(eq)
@@ -172,7 +208,15 @@ class OLFAdam(LawOptimizer):
 
     @torch._disable_dynamo
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step, and return what the closure returned."""
+        """Take one step. A loss or a gradient that is not finite skips it, with a warning.
+
+        Args:
+            closure: Optional. It returns the loss, or what ``observe`` returned. If it does not
+                call ``backward``, the step clears the old gradients and does so.
+
+        Returns:
+            What the closure returned, or None.
+        """
         groups, pending, returned = self.param_groups, self._pending, None
         with Interrupts() as interrupts:
             try:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from numbers import Real
@@ -20,6 +19,7 @@ from torch_olf.optim import checkpoint, groups, schema
 from torch_olf.optim.clock import Clock, TimeStep
 from torch_olf.optim.minibatch.multipliers.plan import default_share
 from torch_olf.results import ConvergenceWarning
+from torch_olf.warn import warn
 
 #: The topics of the warnings that concern one plan, and may be given again for the next.
 _OF_ONE_PLAN = frozenset({"deadline", "missed", "slow plan"})
@@ -74,10 +74,21 @@ class LawOptimizer(torch.optim.Optimizer):
         This extends a run, or brings one with no deadline to an end. All else goes on: the count
         of steps, the averages, the multipliers, and the constraints' own laws.
 
+        Args:
+            law: The new law. Its ``T`` is the time to add.
+
+        Raises:
+            TypeError: If ``law`` is no ``Law``.
+
         Example:
-            >>> opt.replan(olf.PrescribedTime(T=500))  # 500 more steps
+            >>> x = torch.ones(3, requires_grad=True)
+            >>> opt = olf.optim.OLFAdam([x], olf.Exponential(0.1))
+            >>> loss = opt.step(lambda: x @ x)
+            >>> opt.replan(olf.PrescribedTime(T=50))  # 50 more steps
             >>> while not opt.done:
-            ...     opt.step(batch_loss)
+            ...     loss = opt.step(lambda: x @ x)
+            >>> opt.snapshot.step
+            51
         """
         clock = self._clock
         V = None if self.snapshot is None else self._present_V(self.snapshot)
@@ -197,4 +208,4 @@ class LawOptimizer(torch.optim.Optimizer):
         for topic, message in notes.items():
             if topic not in self._warned:
                 self._warned.add(topic)
-                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+                warn(message, ConvergenceWarning)

@@ -12,19 +12,37 @@ _MUONS = {
 
 
 class OLFMuon(OLFAdam):
-    """Muon's direction for matrices and convolutions, with the step that keeps V on a plan.
+    """``OLFAdam`` with Muon's direction for matrices, which usually trains a network further.
 
-    It takes the arguments of ``OLFAdam``, and has the same law, limit, constraints and checkpoints.
-    A matrix moves along its orthogonalised momentum, by a step that is in Adam's units. Vectors
-    take Adam's step, and so does a group with "bounds", a "set" or ``"orthogonalize": False``.
-    A game is played exactly as by ``OLFAdam``.
+    A matrix or a convolution moves along its orthogonalised momentum. Vectors take Adam's step,
+    and so does a group with "bounds", a "set" or ``"orthogonalize": False``. The law, the limit,
+    constraints and checkpoints work as in ``OLFAdam``, and a game is played exactly as by it.
+
+    Args:
+        params: All the parameters, or groups of them. No second optimizer is needed.
+        law: How fast V must fall. With ``dt=1`` its ``T`` counts steps.
+        floor: The loss to aim for.
+        lr: The limit on the step, in Adam's units. None estimates it.
+        betas: Adam's averaging factors, for the gradient and for its square.
+        weight_decay: Decoupled weight decay, as in AdamW.
+        dt: The law's time per step, or "seconds" for the wall clock's.
+        constraint_laws: By name, the law that a constraint's violation follows.
+        callback: One or several callables, given a ``Snapshot`` after each step.
+
+    Raises:
+        TypeError: If ``law`` is no ``Law``, or an option has the wrong type.
+        ValueError: If an option is out of range, or a group has one that would have no effect.
 
     Example:
-        >>> opt = olf.optim.OLFMuon(model.parameters(), olf.PrescribedTime(T=len(loader)))
-        >>> for x, y in loader:
+        >>> X, model = torch.randn(256, 4), torch.nn.Linear(4, 2)
+        >>> Y = X @ torch.randn(4, 2)
+        >>> opt = olf.optim.OLFMuon(model.parameters(), olf.PrescribedTime(T=300))
+        >>> while not opt.done:
         ...     opt.zero_grad()
-        ...     opt.observe(criterion(model(x), y)).backward()
+        ...     opt.observe((model(X) - Y).square().mean()).backward()
         ...     opt.step()
+        >>> opt.snapshot.objective < 1e-3
+        True
     """
 
     _kind = "OLFMuon"

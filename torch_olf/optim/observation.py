@@ -32,6 +32,19 @@ class Indexed:
         values: The entries' values, one per index along the first dimension.
         index: Their positions in the whole constraint. A repeated position gets the mean.
         size: The length of the whole constraint.
+
+    Raises:
+        TypeError: If ``values`` is no tensor, or ``index`` does not hold integers.
+        ValueError: If their shapes disagree, or a position is outside the constraint.
+
+    Example:
+        >>> x = torch.ones(100, requires_grad=True)
+        >>> opt = olf.optim.OLFAdam([x], olf.PrescribedTime(T=100))
+        >>> rows = torch.tensor([3, 7])
+        >>> opt.observe(x @ x, ineq=olf.Indexed(0.5 - x[rows], rows, size=100)).backward()
+        >>> opt.step()
+        >>> opt.multipliers.ineq.shape
+        torch.Size([100])
     """
 
     values: Tensor

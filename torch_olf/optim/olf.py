@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -38,6 +37,7 @@ from torch_olf.optim.stepper.termination import NoiseFloor, StepOutcome
 from torch_olf.optim.stepper.trust_region import TrustRegionLoop, next_level
 from torch_olf.problems.context import math_attention
 from torch_olf.results import ConvergenceWarning, Multipliers
+from torch_olf.warn import warn
 
 
 class _NotFinite(Exception):
@@ -58,6 +58,18 @@ class OLF(LawOptimizer):
             network needs. With None, and in a game, V is ½|S|², which is zero at saddles too.
         dt: The law's time per step, or "seconds" for the wall clock's.
         callback: One or several callables, given a ``Snapshot`` after each step.
+
+    Raises:
+        TypeError: If ``law`` is no ``Law``, or an option has the wrong type.
+        ValueError: If an option is out of range, or a group has one that would have no effect.
+
+    Example:
+        >>> x = torch.tensor([1.0, -2.0], dtype=torch.float64, requires_grad=True)
+        >>> opt = olf.optim.OLF([x], olf.PrescribedTime(T=10, mu=2))
+        >>> for _ in range(5):
+        ...     loss = opt.step(lambda: x.cosh().sum())
+        >>> round(opt.snapshot.V / opt.snapshot.plan, 2)
+        1.0
     """
 
     _kind, _memory_type = "OLF", StepperState
@@ -104,8 +116,17 @@ class OLF(LawOptimizer):
             ineq: What must be <= 0: a tensor, an ``olf.Indexed``, or a dict of them by name.
             eq: What must be 0, in the same forms.
 
+        Raises:
+            TypeError: If both a loss and a residual are given, or a value has the wrong type.
+            ValueError: If a residual or a constraint has changed its shape.
+
         Example:
-            >>> opt.step(lambda: opt.observe(residual=model(X) - Y))
+            >>> x = torch.ones((), dtype=torch.float64, requires_grad=True)
+            >>> opt = olf.optim.OLF([x], olf.PrescribedTime(T=5))
+            >>> while not opt.done:
+            ...     loss = opt.step(lambda: opt.observe(residual=x**2 - 2))
+            >>> round(x.item(), 6)
+            1.414214
         """
         seen = observation.parse(loss, ineq, eq, residual)
         if seen.residuals and any(g["maximize"] or g["player"] for g in self.param_groups):
@@ -128,7 +149,15 @@ class OLF(LawOptimizer):
 
     @torch._disable_dynamo
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Land on the next level, and return what the closure returned before the move."""
+        """Move the parameters until V is at the plan's next level.
+
+        Args:
+            closure: Returns the loss, or what ``observe`` returned. It is called several times.
+                If it raises, the parameters and the state stay as they were.
+
+        Returns:
+            What the closure returned before the move.
+        """
         self._check_step(closure)
         assert closure is not None
         with Interrupts() as interrupts, recording(), torch.no_grad(), math_attention:
@@ -171,7 +200,7 @@ class OLF(LawOptimizer):
                 'their group "bounds" that keep them there.'
             ) from None
         message = f"{trouble}, so this step was skipped and nothing has changed. Check its data."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)
 
     def _check_step(self, closure: object) -> None:
         if vars(self).pop("found_inf", None) is not None:

@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_olf.problems.inputs import warn
 from torch_olf.problems.structure import Layout, from_array, is_array, tree_map
+from torch_olf.warn import warn
 
 #: How far inside its bounds an interior point starts, as a share (Wächter and Biegler, 2006).
 PUSH = 1e-2

@@ -16,18 +16,30 @@ Function = Callable[..., Any]
 
 
 class Minimize(Problem):
-    """Minimise ``objective(x)`` subject to ``ineq(x) <= 0``, ``eq(x) = 0`` and bounds: F = ∇J.
+    """The problem to minimise ``objective(x)`` with ``ineq(x) <= 0``, ``eq(x) = 0`` and bounds.
+
+    Give it to ``solve`` or ``integrate``. Each callable is called at once, to check it.
 
     Args:
         objective: Returns one number. Like every callable, it also receives ``*args``.
         x0: The start: a tensor, or a list, tuple or dict of tensors. It sets dtype and device.
-        ineq: Returns a tensor of any shape, or a dict of named tensors.
-        eq: Likewise.
+        ineq: Returns what must be <= 0: a tensor of any shape, or a dict of named tensors.
+        eq: Returns what must be 0, in the same forms.
         bounds: ``(lower, upper)``, each ``None``, a number, or like the variable. Or as for SciPy.
         args: Further arguments of every callable.
         batched: The start and each tensor or array in ``args`` hold one problem per row.
-        kkt: ``"smoothed"``, or ``"exact"`` for the paper's unsmoothed, non-square S.
-        eps: The smoothing; by default 1e-6, adapted to the problem's scale and dtype.
+        kkt: For the flows: ``"smoothed"``, or ``"exact"`` for the paper's unsmoothed conditions.
+        eps: Their smoothing; by default 1e-6, adapted to the problem's scale and dtype.
+
+    Raises:
+        TypeError: If a callable is none, or a start or an output is not made of real numbers.
+        ValueError: If a shape or the bounds do not fit, or at the start an output is not finite or
+            has no gradient.
+
+    Example:
+        >>> problem = olf.Minimize(lambda x: x @ x, torch.ones(2), eq=lambda x: x.sum() - 1)
+        >>> olf.solve(problem).x
+        tensor([0.5000, 0.5000])
     """
 
     symmetric = True
@@ -50,14 +62,20 @@ class Minimize(Problem):
 
 
 class LeastSquares(Minimize):
-    """Minimise ½|residual(x)|², subject to constraints and bounds: F = ∇residualᵀ·residual.
+    """The problem to minimise ½|residual(x)|², subject to constraints and bounds.
 
     ``solve`` takes Gauss-Newton steps on it, which reach a fit from much poorer starts than
     Newton's steps on the same objective do.
 
     Args:
         residual: Returns a tensor of any shape, or a dict of named tensors. Every entry counts
-            alike: to weigh one, multiply it. The rest is as for :class:`Minimize`.
+            alike: to weigh one, multiply it.
+        x0, bounds, ineq, eq, args, batched, kkt, eps: As for ``Minimize``.
+
+    Raises:
+        TypeError: If a callable is none, or a start or an output is not made of real numbers.
+        ValueError: If a shape or the bounds do not fit, or at the start an output is not finite or
+            has no gradient.
 
     Example:
         >>> t = torch.linspace(0, 4, 9, dtype=torch.float64)
@@ -109,16 +127,31 @@ class LeastSquares(Minimize):
 
 
 class Minimax(Problem):
-    """Find where ``x`` minimises and ``y`` maximises ``objective(x, y)``: F = (∇ₓJ, -∇ᵧJ).
+    """The problem in which ``x`` minimises and ``y`` maximises ``objective(x, y)``.
 
-    By default the answer is a variational equilibrium: neither gains by moving alone, and both
-    share the multipliers.
+    Args:
+        objective: Returns one number. Like every callable, it receives x, y and ``*args``.
+        x0, y0: The starts: each a tensor, or a list, tuple or dict of tensors.
+        leader: By default the answer is an equilibrium: neither gains by moving alone, and both
+            share the multipliers. With True it is a local minimum over x of the maximum over y.
+            An entry of a constraint that involves y then binds y, and x foresees that. One that
+            involves x alone binds x.
+        bounds: For each player, ``(lower, upper)`` or ``None``.
+        ineq, eq, args, batched, kkt, eps: As for ``Minimize``.
 
-    With ``leader=True`` it is a local minimum over x of the maximum over y, in that order. An
-    entry of a constraint that involves y then binds y, and x foresees that. One that involves x
-    alone binds x. For x² + y with y ≤ x, the default gives x = 0.5 and the leader -0.5.
+    Raises:
+        TypeError: If a callable is none, or a start or an output is not made of real numbers.
+        ValueError: If a shape or the bounds do not fit, or at the start an output is not finite or
+            has no gradient.
 
-    ``bounds`` holds one pair, or ``None``, per player. The rest is as for :class:`Minimize`.
+    Example:
+        >>> def answer(leader):
+        ...     problem = olf.Minimax(
+        ...         lambda x, y: x**2 + y, 2.0, 0.0, ineq=lambda x, y: y - x, leader=leader
+        ...     )
+        ...     return round(olf.solve(problem).x.item(), 6)
+        >>> answer(leader=False), answer(leader=True)
+        (0.5, -0.5)
     """
 
     _plural = True
@@ -164,12 +197,29 @@ class Minimax(Problem):
 
 
 class Game(Problem):
-    """Find where each player ``i`` minimises ``costs[i](*x)`` in its own variable ``x[i]``.
+    """The problem in which each player ``i`` minimises ``costs[i](*x)`` in its own ``x[i]``.
 
-    F stacks each player's gradient of its own cost. ``x0`` and ``bounds`` hold one entry per
-    player. The players share each constraint and its multiplier (a variational equilibrium),
-    unless ``owners={name: player}`` makes a named constraint bind one player only. The rest is
-    as for :class:`Minimize`.
+    The answer is an equilibrium: no player gains by moving alone, and all share the multipliers.
+
+    Args:
+        costs: One callable per player. Like the constraints, each receives every player's
+            variable, and then ``*args``.
+        x0: One start per player.
+        owners: ``{name: player}`` makes a named constraint bind that player only.
+        bounds: For each player, ``(lower, upper)`` or ``None``.
+        ineq, eq, args, batched, kkt, eps: As for ``Minimize``.
+
+    Raises:
+        TypeError: If a callable is none, or a start or an output is not made of real numbers.
+        ValueError: If a shape or the bounds do not fit, or at the start an output is not finite or
+            has no gradient.
+
+    Example:
+        >>> def loss(own, rival):  # Two firms sell at the price 12 - own - rival.
+        ...     return -own * (12 - own - rival)
+        >>> game = olf.Game([loss, lambda a, b: loss(b, a)], [0.0, 0.0])
+        >>> [round(sales.item(), 6) for sales in olf.solve(game).x]
+        [4.0, 4.0]
     """
 
     _plural = True
@@ -235,10 +285,23 @@ class Game(Problem):
 
 
 class VariationalInequality(Problem):
-    """Find a feasible x with ``operator(x)·(v - x) >= 0`` for all feasible v: F is the operator.
+    """The problem to find a feasible x with ``operator(x)·(v - x) >= 0`` for all feasible v.
 
-    With no constraints, that is ``operator(x) = 0``. The operator returns the structure and the
-    shapes of ``x``. The rest is as for :class:`Minimize`.
+    With no constraints or bounds, that is a root: ``operator(x) = 0``.
+
+    Args:
+        operator: Returns the structure and the shapes of ``x``.
+        x0, bounds, ineq, eq, args, batched, kkt, eps: As for ``Minimize``.
+
+    Raises:
+        TypeError: If a callable is none, or a start or an output is not made of real numbers.
+        ValueError: If a shape or the bounds do not fit, or at the start an output is not finite or
+            has no gradient.
+
+    Example:
+        >>> problem = olf.VariationalInequality(lambda x: x**3 - 8, 1.0)
+        >>> round(olf.solve(problem).x.item(), 6)
+        2.0
     """
 
     has_costs = False

@@ -1,9 +1,7 @@
 """The starts and ``args`` as the user gave them, and the forms in which they are tried."""
 
-import inspect
 import itertools
 import numbers
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +10,7 @@ from torch import Tensor
 
 from torch_olf.problems.context import autocast_dtype
 from torch_olf.problems.structure import from_array, is_array, leaves_of, tensors_in, tree_map
+from torch_olf.warn import warn
 
 
 def adopt(
@@ -133,11 +132,3 @@ def as_variable(start: Any, name: str, dtype: torch.dtype, device: torch.device 
             f"answer will be too. To say that you mean this, pass {name} as floats."
         )
     return start.detach() if start.is_floating_point() else start.to(dtype)
-
-
-def warn(message: str) -> None:
-    """Warn about the user's input, at the line that passed it."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("torch_olf.", "torch.")):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)

@@ -170,8 +170,17 @@ class Ball(ConvexSet):
         dim: The dimensions that one ball spans. None is the whole tensor in a group, and all but
             the first dimension in ``worst_case``.
 
+    Raises:
+        ValueError: If the radius is negative, or ``p`` is another number. A ball that does not
+            fit its tensor raises when it is used.
+
     Example:
-        ``Ball(3.0, dim=1)`` limits the Euclidean norm of each row of a matrix to 3.
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> opt = olf.optim.OLFAdam([{"params": [w], "set": olf.Ball(1.0)}], olf.PrescribedTime(50))
+        >>> while not opt.done:
+        ...     loss = opt.step(lambda: (w - torch.tensor([3.0, 4.0])).square().sum())
+        >>> [round(entry, 2) for entry in w.tolist()]
+        [0.6, 0.8]
     """
 
     _size_name = "radius"
@@ -240,8 +249,14 @@ class Simplex(ConvexSet):
         dim: The dimensions that one simplex spans. None is the whole tensor in a group, and all
             but the first dimension in ``worst_case``.
 
+    Raises:
+        ValueError: If the total is negative. A simplex that does not fit its tensor, or that the
+            bounds leave empty, raises when it is used.
+
     Example:
-        ``Simplex(dim=1)`` makes each row of a matrix a probability distribution.
+        >>> gains = torch.tensor([1.0, 3.0, 2.0])
+        >>> olf.worst_case(lambda q: q @ gains, torch.zeros(1, 3), within=olf.Simplex())
+        tensor([[0., 1., 0.]])
     """
 
     _size_name = "total"

@@ -3,7 +3,6 @@
 import math
 import numbers
 import time
-import warnings
 from collections.abc import Sequence
 
 import torch
@@ -23,6 +22,7 @@ from torch_olf.solver.implicit import with_gradients
 from torch_olf.solver.iterate import Iterate, entry_scales, flat_state
 from torch_olf.solver.outcome import blame_callables, describe
 from torch_olf.solver.state import State
+from torch_olf.warn import warn
 
 
 def solve(
@@ -53,6 +53,19 @@ def solve(
         linear_solver: ``"dense"``, ``"krylov"`` (matrix-free) or ``"auto"``.
         callback: Receives a ``Snapshot`` at the start and after each step; or a list of such.
         progress: Show a line of progress.
+
+    Returns:
+        A ``Result``. Check its ``success`` before you use its ``x``.
+
+    Raises:
+        TypeError: If ``problem`` is none.
+        ValueError: If an option is out of range, or a callable is not finite at the start.
+
+    Example:
+        >>> problem = olf.Minimize(lambda x: (x - 2).square().sum(), torch.zeros(2), bounds=(0, 1))
+        >>> result = olf.solve(problem)
+        >>> result.success, result.x
+        (True, tensor([1., 1.]))
     """
     check_problem(problem)
     check_linear_solver(linear_solver)
@@ -84,7 +97,7 @@ def solve(
             z, costs = with_gradients(problem, context, state, z)
             reading = reading._replace(objective=problem.objective_of(costs))
     if warning:
-        warnings.warn(warning, ConvergenceWarning, stacklevel=2)
+        warn(warning, ConvergenceWarning)
     if problem.batched:
         return make_result(problem, z, reading, state.status[:, 0], message, state.steps[:, 0])
     return make_result(problem, z, reading, Status(state.status), message[0], state.steps)

@@ -1,7 +1,6 @@
 """``best_response_gap``: a check of an equilibrium that does not use its multipliers."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
@@ -12,6 +11,7 @@ from torch_olf.results import ConvergenceWarning, Result, Status
 from torch_olf.solver.context import Context
 from torch_olf.solver.derived import best_response
 from torch_olf.solver.driver import run
+from torch_olf.warn import warn
 
 
 def best_response_gap(problem: Problem, result: Result | Tensor) -> tuple[Tensor, ...]:
@@ -23,6 +23,21 @@ def best_response_gap(problem: Problem, result: Result | Tensor) -> tuple[Tensor
 
     A leader does not move alone. Its gain is that of the follower's best response, which it expects
     at both ends of its move.
+
+    Args:
+        problem: A problem whose players have costs.
+        result: What ``solve`` returned for it, or a flat state.
+
+    Returns:
+        A tuple with one tensor per player. All are near 0 at an equilibrium.
+
+    Raises:
+        TypeError: If the problem is a ``VariationalInequality``, which has no costs.
+
+    Example:
+        >>> game = olf.Game([lambda a, b: (a - b) ** 2, lambda a, b: (b - 3) ** 2], [0.0, 0.0])
+        >>> [round(gap.item(), 6) for gap in olf.best_response_gap(game, game.z0)]
+        [0.0, 9.0]
     """
     check_problem(problem)
     if not problem.has_costs:
@@ -39,11 +54,10 @@ def best_response_gap(problem: Problem, result: Result | Tensor) -> tuple[Tensor
             gaps = _leader_and_follower_gaps(problem.assigned(x), x)
     unknown = [player for player, gap in enumerate(gaps) if gap.isnan().any()]
     if unknown:
-        warnings.warn(
+        warn(
             f"The best response of the players {unknown} was not found, so their gap is NaN. "
             "Check that the result is finite and that the callables are smooth there.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return gaps
 

@@ -18,11 +18,11 @@ def prices(*sales):
     return highest_price - sum(sales)
 
 
-def loss_of(firm):
-    return lambda *sales: sales[firm] @ (unit_cost[firm] - prices(*sales))
+def loss_of(firm, tax):
+    return lambda *sales: sales[firm] @ (unit_cost[firm] + tax * emissions[firm] - prices(*sales))
 
 
-def market(cap):
+def market(cap, tax=0.0):
     def limits(*sales):
         output = torch.stack(sales).sum(1)
         return {"emissions": emissions @ output - cap} | dict(
@@ -30,7 +30,7 @@ def market(cap):
         )
 
     return olf.Game(
-        [loss_of(firm) for firm in range(3)],
+        [loss_of(firm, tax) for firm in range(3)],
         [torch.zeros(2, dtype=torch.float64)] * 3,
         ineq=limits,
         bounds=[(0, None)] * 3,
@@ -42,8 +42,13 @@ result = None
 for cap in (60, 40, 20):
     game = market(cap)
     result = olf.solve(game, warm_start=result)
-    output = ", ".join(f"{n} {x.sum():.1f}" for n, x in zip(NAMES, result.x, strict=True))
-    print(
-        f"Cap {cap}: {output}; carbon price {result.multipliers.ineq['emissions']:.2f}; "
-        f"{result.steps} steps; no firm gains over {max(olf.best_response_gap(game, result)):.0e}"
+    carbon_price, gain = (
+        result.multipliers.ineq["emissions"],
+        max(olf.best_response_gap(game, result)),
     )
+    output = ", ".join(f"{n} {x.sum():.1f}" for n, x in zip(NAMES, result.x, strict=True))
+    print(f"Cap {cap}: {output}; carbon price {carbon_price:.2f}; no firm gains over {gain:.0e}")
+
+    # Charge that price in place of the cap, and the firms sell the same to within 1e-6.
+    taxed = olf.solve(market(cap=1e3, tax=carbon_price))
+    assert gain < 1e-6 and torch.dist(torch.stack(taxed.x), torch.stack(result.x)) < 1e-6

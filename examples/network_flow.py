@@ -23,3 +23,8 @@ for i, t in enumerate(path.t):
 
 prices = path.result.multipliers.ineq["capacity"]
 print(path.result.message, "Link prices:", " ".join(f"{price:.4f}" for price in prices))
+
+# V keeps its plan to 1e-6 of its start. At the fair optimum no link is overloaded, and each flow's
+# rate is its priority over the price of its route.
+assert (path.V - path.plan).abs().max() < 1e-6 * path.V[0]
+assert overload[-1] < 1e-5 and torch.allclose(rates[-1], priority / (prices @ routes), rtol=1e-4)

@@ -33,6 +33,7 @@ def loss(model):
 def report(name, model):
     error = (model(x) - torch.sin(math.pi * x)).abs().max()
     print(f"{name}: loss {loss(model).item():.1e}, largest error {error.item():.1e}")
+    return error
 
 
 model = network()
@@ -41,7 +42,8 @@ for step in range(1, STEPS + 1):
     opt.step(lambda: opt.observe(residual=residual(model)))
     if step % 5 == 0:
         print(f"step {step:2d}   V {opt.snapshot.V:.3e}   plan {opt.snapshot.plan:.3e}")
-report(f"OLF, {STEPS} steps", model)
+    assert abs(opt.snapshot.V / opt.snapshot.plan - 1) < 1e-3
+error = report(f"OLF, {STEPS} steps", model)
 
 peer = network()
 lbfgs = torch.optim.LBFGS(
@@ -58,3 +60,6 @@ def closure():
 
 lbfgs.step(closure)
 report("L-BFGS, 300 iterations", peer)
+
+# The network is within 1e-4 of the exact solution, sin(πx).
+assert error < 1e-4

@@ -25,7 +25,12 @@ problem = olf.Minimax(
 )
 result = olf.solve(problem, linear_solver="krylov", callback=olf.TensorBoard("runs/minimax"))
 
+accuracy = ((X @ result.x).sign() == y).double().mean()
 print(result.message)
 print(f"Minimax value: {result.objective:.6f}")
-print(f"Accuracy: {((X @ result.x).sign() == y).double().mean():.1%}")
+print(f"Accuracy: {accuracy:.1%}")
 print(f"The hardest row counts {result.y.max():.1f} times.")
+
+# Neither side can gain 1e-6 by moving alone, and the classifier is still over 97% accurate.
+assert result.success and max(olf.best_response_gap(problem, result)) < 1e-6
+assert accuracy > 0.97

@@ -46,15 +46,19 @@ def report(name, guard=safe):
     with torch.no_grad():
         distance, least = drive(held_out, guard)
     print(f"{name}: ends {distance:.2f} from the goal; least clearance {least:+.2f}")
+    return distance, least
 
 
 policy = nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 2))
 held_out = starts(256)
-report("No filter", lambda wish, position: wish.clamp(-1.5, 1.5))
-report("Filter, untrained")
+_, unguarded = report("No filter", lambda wish, position: wish.clamp(-1.5, 1.5))
+before, _ = report("Filter, untrained")
 optimizer = torch.optim.Adam(policy.parameters(), lr=0.03)
 for _ in range(15):
     optimizer.zero_grad()
     drive(starts(64))[0].backward()
     optimizer.step()
-report("Filter, trained through it")
+after, least = report("Filter, trained through it")
+
+# Only with the filter is the obstacle never touched, and training at least halves the distance.
+assert unguarded < 0 and least > -1e-4 and after < before / 2

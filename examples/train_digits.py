@@ -7,7 +7,7 @@ from torch import nn
 
 import torch_olf as olf
 
-STEPS, BATCH = 1000, 64
+STEPS, BATCH = 500, 64
 
 images, digits = load_digits(return_X_y=True)
 X, X_test, y, y_test = train_test_split(
@@ -17,7 +17,7 @@ X, X_test, y, y_test = train_test_split(
 torch.manual_seed(0)
 model = nn.Sequential(nn.Linear(64, 256), nn.ReLU(), nn.Dropout(0.2), nn.Linear(256, 10))
 criterion = nn.CrossEntropyLoss()
-opt = olf.optim.OLFAdam(
+opt = olf.optim.OLFMuon(
     model.parameters(), olf.PrescribedTime(T=STEPS), callback=olf.TensorBoard("runs/digits")
 )
 
@@ -26,10 +26,11 @@ for step in range(1, STEPS + 1):
     opt.zero_grad()
     opt.observe(criterion(model(X[batch]), y[batch])).backward()
     opt.step()
-    if step in (25, 50, 100, 200, 500, STEPS):
+    if step in (25, 50, 100, 200, STEPS):
         print(f"step {step:4d}   V {opt.snapshot.V:.2e}   plan {opt.snapshot.plan:.2e}")
 
 model.eval()
 with torch.no_grad():
     accuracy = (model(X_test).argmax(dim=1) == y_test).float().mean()
 print(f"held-out accuracy: {accuracy:.1%}")
+assert accuracy > 0.97

@@ -53,6 +53,15 @@ def test_a_diving_plan_does_not_flatten_V():
     assert ax.get_ylim() == pytest.approx((1e-4, 3))
 
 
+def test_a_diving_plan_does_not_flatten_a_loss_that_has_a_forecast():
+    x, snapshots = torch.ones(3, requires_grad=True), []
+    opt = olf.optim.OLFAdam([x], olf.PrescribedTime(T=100), callback=snapshots.append)
+    while not opt.done:
+        opt.step(lambda: x @ x + 0.01)
+    assert snapshots[50].forecast is not None
+    assert 1e-4 < olf.plot(snapshots).get_ylim()[0] < 0.01
+
+
 def test_a_start_at_the_solution_is_visible():
     ax = olf.plot(olf.Snapshot(0, 0.0, 0.0, 0.0))
     assert (ax.get_yscale(), ax.get_lines()[0].get_marker()) == ("linear", "o")

@@ -24,8 +24,8 @@ def batch(step, size=64):
     return X[rows], y[rows]
 
 
-def network(width=32):
-    torch.manual_seed(0)
+def network(width=32, seed=0):
+    torch.manual_seed(seed)
     return nn.Sequential(nn.Linear(64, width), nn.Tanh(), nn.Linear(width, 10))
 
 

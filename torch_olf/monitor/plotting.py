@@ -45,7 +45,7 @@ def plot(path_or_snapshots: Any, *, ax: Any = None) -> Any:
     source = path_or_snapshots
     if not isinstance(source, Snapshot) and all(hasattr(source, n) for n in ("t", "V", "plan")):
         ax = _new_axes(0)[0] if ax is None else ax
-        _draw(ax, source.t, source.V, source.t, source.plan, "V", DEPTH_BELOW_V)
+        _scale(ax, *_draw(ax, source.t, source.V, source.t, source.plan, "V"), DEPTH_BELOW_V)
         ax.set_xlabel("step" if source.plan is None else "t")
         return _with_legend(ax)
     snapshots = _snapshots(source)
@@ -83,18 +83,18 @@ def _draw_level(
         known = [loss for loss in measured if not math.isnan(loss)] or [0.0]
         depth = DEPTH_BELOW_LOSS if 0 <= min(known) < DEPTH_BELOW_LOSS * max(known) else None
         plan += [planned.loss for planned in ahead]
-    _draw(ax, _stack(x), _stack(measured), _stack(x + later), _stack(plan), name, depth)
+    drawn = _draw(ax, _stack(x), _stack(measured), _stack(x + later), _stack(plan), name)
     forecasts = [item.forecast for item in snapshots]
     if name == "loss" and any(forecast is not None for forecast in forecasts):
         (line,) = ax.plot(x, _stack(forecasts), label="forecast")
         if later and forecasts[-1] is not None:
             ax.plot([x[-1], later[-1]], forecasts[-1:] * 2, color=line.get_color(), linestyle=":")
+    if depth is not None:
+        _scale(ax, *drawn, depth)  # Last, since each new line sets the limits anew.
 
 
-def _draw(
-    ax: Any, t: Any, V: Any, plan_t: Any, plan: Any, name: str, depth: float | None = None
-) -> None:
-    """Draw a quantity and its plan, a line for each row. Without a ``depth`` the axis is linear."""
+def _draw(ax: Any, t: Any, V: Any, plan_t: Any, plan: Any, name: str) -> tuple[Tensor, Any]:
+    """Draw a quantity and its plan, and return both with a column for each line."""
     V = _columns(V)
     t, rows = _columns(t).expand_as(V), V.shape[1]
     opacity = max(rows**-0.5, 0.1)
@@ -106,9 +106,8 @@ def _draw(
         plan_t, plan = (_columns(values).expand(-1, rows) for values in (plan_t, plan))
         planned = ax.plot(plan_t, plan, color="black", linestyle="--", linewidth=1, alpha=opacity)
         planned[0].set_label("plan")
-    if depth is not None:
-        _scale(ax, V, plan, depth)
     ax.set_ylabel(name)
+    return V, plan
 
 
 def _with_legend(ax: Any) -> Any:
@@ -130,7 +129,7 @@ def _new_axes(panels: int) -> list[Any]:
         ) from error
     width, height = pyplot.rcParams["figure.figsize"]
     heights = [height, *[PANEL_HEIGHT] * panels]
-    figure = pyplot.figure(figsize=(width, sum(heights)))
+    figure = pyplot.figure(figsize=(width, sum(heights)), layout="constrained")
     grid = {"height_ratios": heights}
     return list(figure.subplots(len(heights), sharex=True, squeeze=False, gridspec_kw=grid)[:, 0])
 

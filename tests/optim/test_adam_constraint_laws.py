@@ -12,6 +12,7 @@ import torch_olf as olf
 from tests.compatibility.modes import MODES, parameters
 from tests.compatibility.test_first_release import recording
 from tests.monitor.event_files import read
+from tests.optim.adam_runs import batch, loss_on, network
 
 STEPS = 300
 
@@ -250,3 +251,20 @@ def test_a_damaged_released_checkpoint_is_refused(path, damage):
     with pytest.raises(ValueError, match=f"{part}.*{entry}"):
         opt.load_state_dict(state)
     assert opt.snapshot is None
+
+
+@pytest.mark.parametrize("kind", [olf.optim.OLFAdam, olf.optim.OLFMuon])
+def test_a_constraint_that_falls_behind_does_not_jolt_a_slow_run(kind):
+    model, snapshots = network(), []
+    laws = {"size": olf.PrescribedTime(800, mu=2)}
+    law = olf.PrescribedTime(1000, mu=6)
+    opt = kind(model.parameters(), law, constraint_laws=laws, callback=snapshots.append)
+    for step in range(400):
+        size = model[0].weight.abs().mean() - 0.02
+        opt.zero_grad()
+        opt.observe(loss_on(model, *batch(step)), ineq={"size": size}).backward()
+        opt.step()
+    losses = torch.tensor([snapshot.objective for snapshot in snapshots])
+    excess = max(snapshot.residuals["size"] - snapshot.plans["size"] for snapshot in snapshots)
+    assert (losses - losses.cummin(0).values).max() < 0.2 * losses[0]
+    assert excess < 0.2 * snapshots[0].residuals["size"]

@@ -113,6 +113,9 @@ class Descent:
         guided = loss is not None and not hurry and tracker.reach() is not None
         if guided and top > 0:
             longest = tracker.step(plan, decay) / top
+        elif hurry and self.refined:
+            longest = limit.ramp() * largest
+        limit.used = min(longest / largest, 1.0) if largest else 1.0
         limit.count(not guided or tracker.has_lost(plan), clock)
 
         if whole > _MOST_UNITS * self.unit:

@@ -57,6 +57,9 @@ FEWEST_STEPS = 50.0
 PATIENCE, DECAY_POWER = 150.0, 0.7
 #: After the deadline the decay stays in this range, and moves by this factor per step.
 OVERTIME_RANGE, OVERTIME_FACTOR = (1e-3, 0.3), 1.1
+#: A step that the law has held back returns to the limit by this factor per step, from at least
+#: this share of it. A jump would shake the model as a start with no warm-up does.
+RAMP, RAMP_START = 1.1, 0.01
 #: The long average of gradients forgets at Prodigy's rate, √0.999.
 MEMORY = 0.9995
 
@@ -185,6 +188,8 @@ class StepLimit:
     #: The decay, and the run's time, at the end of the latest step that had no deadline.
     level: Annotated[Positive, OPTIONAL] = 1.0
     since: Annotated[Size, OPTIONAL] = 0.0
+    #: The share of the limit that the latest step was allowed.
+    used: Annotated[Size, OPTIONAL] = 1.0
 
     def start(self, weight_size: float, reach: float | None, clock: Clock) -> None:
         """Set the first scale from the mean magnitude of the weights."""
@@ -230,6 +235,10 @@ class StepLimit:
             end = clock.began + clock.deadline
             return self.level * (1 - (clock.age - self.since) / (end - self.since))
         return (1 + self.missed / self.patience) ** -DECAY_POWER if self.estimate else 1.0
+
+    def ramp(self) -> float:
+        """Return the share of the limit that a step may use once the law no longer holds it."""
+        return math.inf if self.used * RAMP >= 1 else RAMP * max(self.used, RAMP_START)
 
     def count(self, missed: bool, clock: Clock) -> None:
         """Take in a step that is about to be taken, and whether the plan is lost in it."""

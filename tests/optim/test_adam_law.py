@@ -1,6 +1,8 @@
 """The law is in control of OLFAdam, and training is good where it cannot be."""
 
+import functools
 import math
+import statistics
 
 import pytest
 import torch
@@ -78,15 +80,19 @@ def test_dt_only_rescales_time():
     torch.testing.assert_close(scaled.weights, Run().train(30).weights)
 
 
-@pytest.fixture(scope="module")
-def tuned_adam():
+def steps_of(seed):
+    return range(1000 * seed, 1000 * seed + 300)
+
+
+@functools.cache
+def tuned_adam(seed=0):
     """The held-out loss of AdamW under linear decay, at the best of four rates."""
     losses = []
     for lr in (3e-3, 1e-2, 3e-2, 1e-1):
-        run = Run()
+        run = Run(model=network(seed=seed))
         adam = torch.optim.AdamW(run.model.parameters(), lr=lr)
         decay = torch.optim.lr_scheduler.LinearLR(adam, 1.0, 0.0, 300)
-        for step in range(300):
+        for step in steps_of(seed):
             adam.zero_grad()
             run.loss(step).backward()
             adam.step()
@@ -104,16 +110,18 @@ def tuned_adam():
         olf.Exponential(),
     ],
 )
-def test_defaults_come_close_to_a_tuned_adam(law, tuned_adam):
-    # One seed on 400 digits, against the best of four runs: the benchmark has the finer figures.
-    assert Run(law).train(300).held_out() < 1.4 * tuned_adam
+def test_defaults_come_close_to_a_tuned_adam(law):
+    # On 400 held-out digits, a ratio moves by a third with the seed.
+    runs = [Run(law, network(seed=seed)).train(steps_of(seed)) for seed in range(4)]
+    ratios = [run.held_out() / tuned_adam(seed) for seed, run in enumerate(runs)]
+    assert statistics.mean(ratios) < 1.3 and ratios[0] < 1.4
 
 
-def test_an_unreachable_plan_trains_well_and_says_so(tuned_adam):
+def test_an_unreachable_plan_trains_well_and_says_so():
     with pytest.warns(olf.ConvergenceWarning, match="unlikely to reach floor=-1"):
         run = Run(olf.PrescribedTime(300), floor=-1.0).train(300)
     assert not any(snapshot.on_schedule for snapshot in run.history[20:])
-    assert run.held_out() < 1.3 * tuned_adam
+    assert run.held_out() < 1.3 * tuned_adam()
 
 
 @pytest.mark.parametrize("factor", [1e-20, 1e-8, 1e-4, 1e4, 1e8, 1e20])

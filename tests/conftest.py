@@ -6,15 +6,44 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.devices import simulated
+
 ROOT = Path(__file__).parent.parent
 
 # The problems are small: threads only add noise, and the suite runs in several processes.
 torch.set_num_threads(1)
 
 
-@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
-def device(request):
-    return torch.device(request.param)
+def pytest_addoption(parser):
+    parser.addoption(
+        "--simulate",
+        choices=["float64", "float32"],
+        help="run the tests that take a device on a simulated one, whose widest dtype is this",
+    )
+
+
+def pytest_configure(config):
+    if widest := config.getoption("--simulate"):
+        if reason := simulated.why_unavailable():
+            raise pytest.UsageError(reason)
+        simulated.load(config.cache.mkdir("simulated"), float64=widest == "float64")
+
+
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        names = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+        names = [simulated.NAME] if metafunc.config.getoption("--simulate") else names
+        metafunc.parametrize("device", [torch.device(name) for name in names], ids=str)
+
+
+def pytest_collection_modifyitems(config, items):
+    """A simulation runs the tests that take a device. Some have no meaning without it."""
+    if config.getoption("--simulate"):
+        kept = [item for item in items if "device" in item.fixturenames]
+    else:
+        kept = [item for item in items if not item.get_closest_marker("simulated")]
+    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
+    items[:] = kept
 
 
 @pytest.fixture(autouse=True)

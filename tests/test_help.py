@@ -12,7 +12,7 @@ import torch
 import torch_olf as olf
 
 PACKAGE = Path(olf.__file__).parent
-NAMES = [(module, name) for module in (olf, olf.optim) for name in module.__all__]
+NAMES = [(module, name) for module in (olf, olf.optim, olf.integrations) for name in module.__all__]
 PUBLIC = {name: value for module, name in NAMES if callable(value := getattr(module, name))}
 WITH_EXAMPLES = [
     ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts)

@@ -5,7 +5,7 @@ IMPORT_EVERYTHING = """
 import sys, torch
 before = set(sys.modules)
 from torch_olf import *
-optim.OLF, optim.OLFAdam
+optim.OLF, optim.OLFAdam, integrations.configure_trainer
 print(*set(sys.modules) - before)
 """
 

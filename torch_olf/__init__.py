@@ -8,7 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torch_olf import optim
+    from torch_olf import integrations, optim
     from torch_olf.adversary import worst_case
     from torch_olf.feedback import HGD, Gradient, Newton
     from torch_olf.flow import Path, VectorField, integrate
@@ -50,6 +50,7 @@ __all__ = [
     "__version__",
     "best_response_gap",
     "integrate",
+    "integrations",
     "optim",
     "plot",
     "solve",
@@ -72,8 +73,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "optim":
-        return importlib.import_module("torch_olf.optim")
+    if name in ("integrations", "optim"):
+        return importlib.import_module(f"torch_olf.{name}")
     for home, names in _HOMES.items():
         if name in names:
             globals()[name] = getattr(importlib.import_module(f"torch_olf.{home}"), name)

@@ -134,6 +134,15 @@ def test_a_rollback_leaves_each_step_once(tmp_path, own_writer, every, back_to, 
     assert len(list(tmp_path.glob("events.*"))) == 1
 
 
+def test_a_run_that_resumes_through_a_new_writer_leaves_each_step_once(tmp_path):
+    for steps in range(1, 7), range(4, 6):
+        with SummaryWriter(tmp_path, filename_suffix=str(steps[0])) as writer:
+            board = olf.TensorBoard(writer)
+            for step in steps:
+                board(olf.Snapshot(step, step, 1.0))
+    assert logged_steps(tmp_path) == [1, 2, 3, 4, 5]
+
+
 def test_a_second_run_hides_none_of_the_users_scalars(tmp_path):
     with SummaryWriter(tmp_path) as writer:
         board = olf.TensorBoard(writer)
@@ -247,7 +256,13 @@ def test_every_is_a_positive_integer(every):
 
 def test_a_bad_destination_is_refused_at_construction(tmp_path):
     (tmp_path / "file").touch()
-    for path in "", "bucket://runs", tmp_path / "file", tmp_path / "file" / "below":
+    for path in (
+        "",
+        "bucket://runs",
+        Path("s3://bucket/run"),
+        tmp_path / "file",
+        tmp_path / "file" / "below",
+    ):
         with pytest.raises(ValueError, match="directory"):
             olf.TensorBoard(path)
     for other in None, 3, SummaryWriter:

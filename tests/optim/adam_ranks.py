@@ -7,8 +7,6 @@ from unittest import mock
 import torch
 import torch.distributed as dist
 from torch import nn
-from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
 
 import torch_olf as olf
 from tests.optim.adam_runs import Run, batch, loss_on, network
@@ -46,19 +44,10 @@ def timed(rank, kind):
     return times
 
 
-def sharded():
-    model = fully_shard(network(), mesh=init_device_mesh("cpu", (2,)))
-    try:
-        olf.optim.OLFAdam(model.parameters(), olf.Exponential())
-    except NotImplementedError as error:
-        return str(error)
-    return "accepted"
-
-
 if __name__ == "__main__":
     dist.init_process_group("gloo")
     rank = dist.get_rank()
     times = [timed(rank, kind) for kind in (olf.optim.OLFAdam, olf.optim.OLF)]
-    torch.save({**data_parallel(rank), "times": times, "sharded": sharded()}, f"rank{rank}.pt")
+    torch.save({**data_parallel(rank), "times": times}, f"rank{rank}.pt")
     dist.barrier()
     dist.destroy_process_group()

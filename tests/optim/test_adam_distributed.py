@@ -15,7 +15,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def test_ranks_match_one_process_and_sharding_is_refused(run_python, tmp_path):
+def test_ranks_match_one_process(run_python, tmp_path):
     launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
     run_python("-m", "torch.distributed.run", *launch, "-m", "tests.optim.adam_ranks")
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
@@ -27,4 +27,3 @@ def test_ranks_match_one_process_and_sharding_is_refused(run_python, tmp_path):
     assert first["V"] == second["V"]
     torch.testing.assert_close(first["weights"], run.weights, rtol=0, atol=3e-4)
     assert (first["logged"], second["logged"]) == (STEPS, 0)
-    assert "Use DistributedDataParallel" in first["sharded"]

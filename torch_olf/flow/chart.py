@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_olf.flow.dynamics import wide
+from torch_olf.devices import wide
 
 
 class Chart:

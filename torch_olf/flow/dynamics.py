@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_olf.devices import wide
 from torch_olf.feedback import check_feedback
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import (
@@ -30,13 +31,6 @@ DENSE_COPIES = 8
 KRYLOV_LIMIT = 2000
 #: A solve that leaves more than this share of its residual has failed.
 UNSOLVED = 0.5
-
-
-def wide(x: Tensor) -> Tensor:
-    """Return ``x`` in the device's highest precision, where V and times do not overflow."""
-    if x.dtype == torch.float64:
-        return x
-    return x.to(torch.float32 if x.device.type == "mps" else torch.float64)
 
 
 def norm(x: Tensor) -> Tensor:

@@ -7,9 +7,10 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
+from torch_olf.devices import wide
 from torch_olf.feedback import HGD, Feedback
 from torch_olf.flow.clock import rate
-from torch_olf.flow.dynamics import Dynamics, Evaluation, norm, wide
+from torch_olf.flow.dynamics import Dynamics, Evaluation, norm
 from torch_olf.laws import Law, check_law
 from torch_olf.linear.jacobian import tracked
 from torch_olf.problems import Problem

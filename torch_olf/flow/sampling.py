@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_olf.flow.dynamics import Dynamics, Evaluation, dot, norm, wide
+from torch_olf.devices import wide
+from torch_olf.flow.dynamics import Dynamics, Evaluation, dot, norm
 from torch_olf.linear.jacobian import Jacobian, probe, pull_back, tracked
 
 #: Up to this many further entries, copies of a point in the same pass give its matrix fastest.

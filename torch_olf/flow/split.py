@@ -16,8 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_olf.devices import wide
 from torch_olf.flow.chart import MultiplierChart
-from torch_olf.flow.dynamics import wide
 from torch_olf.flow.sampling import Sampler
 from torch_olf.linear.jacobian import dense_blocks, pull_back, recording, tracked
 

@@ -13,7 +13,7 @@ from torch_olf.checks.certificates import recedes
 from torch_olf.checks.curvature import find_escape
 from torch_olf.checks.judge import Judge, Tolerance
 from torch_olf.checks.subject import ProblemSubject
-from torch_olf.flow.dynamics import wide
+from torch_olf.devices import wide
 from torch_olf.flow.orbit import NOISE_FLOOR, Orbit
 from torch_olf.flow.output import SCHEDULE_RTOL, Measured, on_schedule
 from torch_olf.problems import Problem

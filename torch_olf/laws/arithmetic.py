@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_olf.devices import widest
+
 #: A float or a tensor. A result is a float if every argument is.
 Values = Any
 
@@ -27,8 +29,7 @@ def evaluate(formula: Callable[..., Values], *arguments: Values) -> Values:
     if not dtype.is_floating_point:
         dtype = torch.get_default_dtype()
     device = max(tensors, key=lambda tensor: tensor.device.type != "cpu").device
-    widest = torch.float32 if device.type == "mps" else torch.float64
-    widened = [torch.as_tensor(argument, dtype=widest, device=device) for argument in arguments]
+    widened = [torch.as_tensor(x, dtype=widest(device), device=device) for x in arguments]
     return formula(*torch.broadcast_tensors(*widened)).to(dtype)
 
 

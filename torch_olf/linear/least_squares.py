@@ -6,6 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torch_olf.devices import widest
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.factored import FactoredJacobian
 from torch_olf.linear.gauss_newton import DIRECT_SIZE, GaussNewton
@@ -85,7 +86,7 @@ class GramSolver:
     def __init__(self, jacobian: FactoredJacobian, free: Tensor | None, size: int) -> None:
         self._jacobian, self._free, self._wide = jacobian, free, jacobian.count < size
         # The Gram matrix squares the condition number, which single precision cannot afford.
-        dtype = torch.float32 if jacobian.blocks[0].left.is_mps else torch.float64
+        dtype = widest(jacobian.blocks[0].left.device)
         if self._wide:
             self._gram = jacobian.row_gram(dtype, free)
         else:

@@ -32,7 +32,7 @@ class Step(NamedTuple):
 
 def reduced(values: Tensor) -> Tensor:
     """Return a small matrix or vector in double precision, where its spectrum is searched."""
-    return values.detach().to("cpu", torch.float64)
+    return values.detach().cpu().double()
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ Either way they travel as one event, which costs little more than one ``add_scal
 
 import contextlib
 import os
+import re
 import time
 from typing import Any
 
@@ -16,6 +17,10 @@ LAYOUT = {
         "multipliers": ["Multiline", ["^olf/multiplier/"]],
     }
 }
+
+
+#: ``pathlib`` folds the "://" of a URL into ":/". One letter is a drive.
+_FOLDED_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:[/\\]")
 
 
 def _event(**fields: Any) -> Any:
@@ -44,7 +49,7 @@ class Directory:
         self.name, self.layout = os.fspath(path), layout
         self.path = os.path.abspath(os.path.expanduser(self.name))
         self.file = ""
-        if not self.name or "://" in self.name:
+        if not self.name or "://" in self.name or _FOLDED_URL.match(self.name):
             raise ValueError(
                 f'TensorBoard got {self.name!r}. It needs a local directory, such as "runs/first". '
                 "For remote storage, pass a torch.utils.tensorboard.SummaryWriter."
@@ -129,9 +134,10 @@ class Writer:
     def start(self, step: int) -> None:
         if hasattr(self.writer, "add_custom_scalars"):
             self.writer.add_custom_scalars(LAYOUT)
+        self.rewind(step)  # A run that resumes may have gone on past its checkpoint.
 
     def rewind(self, step: int) -> None:
-        # This hides the user's own scalars too, which a rollback outdates and a new run does not.
+        # This hides the user's own scalars too, which going back outdates and a new run does not.
         if step > 1 and self._is_plain() and self.writer.file_writer is not None:
             for _ in range(2):  # TensorBoard takes the first such event for the run's start.
                 self.writer.file_writer.add_event(_restart(step))

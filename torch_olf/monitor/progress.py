@@ -5,8 +5,8 @@ from __future__ import annotations
 import sys
 import time
 
-from torch_olf.monitor.reporting import brief, is_reporter, worst
-from torch_olf.monitor.snapshot import Snapshot
+from torch_olf.monitor.reporting import brief, worst
+from torch_olf.monitor.snapshot import Snapshot, is_reporter
 
 #: Seconds between updates: as fast as one can read, and seldom where they pile up in a log.
 TERMINAL_INTERVAL = 0.1

@@ -1,4 +1,4 @@
-"""What the monitors share: who reports, and how a batch becomes one number."""
+"""What the monitors share: how a batch becomes one number, or a few words."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -6,14 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-
-
-def is_reporter() -> bool:
-    """Return whether this process reports: under ``torch.distributed``, only rank 0 does."""
-    distributed = torch.distributed
-    if distributed.is_available() and distributed.is_initialized():
-        return distributed.get_rank() == 0
-    return True
 
 
 def is_batch(value: Any) -> bool:

@@ -6,12 +6,13 @@ from typing import Any
 
 from torch_olf.monitor.outlook import Outlook
 from torch_olf.monitor.reporting import brief
+from torch_olf.ranks import Ranks
 
 
 class _Carrier:
-    """Keeps an outlook out of a snapshot's fields, so that those stay plain values."""
+    """Keeps an outlook and the ranks out of a snapshot's fields, which stay plain values."""
 
-    __slots__ = ("_outlook",)
+    __slots__ = ("_outlook", "_ranks")
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,16 @@ def with_outlook(snapshot: Snapshot, outlook: Outlook) -> Snapshot:
 def outlook_of(snapshot: Snapshot) -> Outlook | None:
     """Return what ``with_outlook`` gave it. A copy has none."""
     return getattr(snapshot, "_outlook", None)
+
+
+def shared_by(snapshot: Snapshot, ranks: Ranks) -> None:
+    """Note which processes have this snapshot."""
+    object.__setattr__(snapshot, "_ranks", ranks)
+
+
+def is_reporter(snapshot: Snapshot | None = None) -> bool:
+    """Return whether this process is the first that shares the run: by default, if it is rank 0."""
+    return (getattr(snapshot, "_ranks", None) or Ranks()).rank == 0
 
 
 Callback = Callable[[Snapshot], object]

@@ -10,8 +10,8 @@ import torch
 
 from torch_olf.monitor import events
 from torch_olf.monitor.charts import Charts
-from torch_olf.monitor.reporting import is_batch, is_reporter, over_rows, worst
-from torch_olf.monitor.snapshot import Snapshot, outlook_of
+from torch_olf.monitor.reporting import is_batch, over_rows, worst
+from torch_olf.monitor.snapshot import Snapshot, is_reporter, outlook_of
 
 #: Where 0 is drawn in a run that has had no other level: about log10 of float64's eps squared.
 LOG10_OF_ZERO = -32.0
@@ -24,7 +24,7 @@ class TensorBoard:
     each constraint's violation and its plan on another. Where V does not measure a loss, the chart
     is of log₁₀ V. A batch is shown by its worst row.
     Events are on disk when the call returns, so there is nothing to close. Under
-    ``torch.distributed`` only rank 0 writes.
+    ``torch.distributed`` only the first rank of the run's process group writes.
 
     Args:
         writer_or_directory: A directory for this run, or a ``SummaryWriter``, which stays open.
@@ -53,7 +53,7 @@ class TensorBoard:
         self._lowest = math.inf
 
     def __call__(self, snapshot: Snapshot) -> None:
-        if not is_reporter():
+        if not is_reporter(snapshot):
             return
         step = int(worst(snapshot.step))
         if not self._started:
@@ -93,11 +93,11 @@ class TensorBoard:
         for name in "lr", "limited", "forecast":
             if (value := getattr(snapshot, name)) is not None:
                 scalars[f"olf/{name}"] = float(value)
-        for tag, value in _tagged("olf/objective", snapshot.objective).items():
+        for tag, value in tagged("olf/objective", snapshot.objective).items():
             scalars[tag] = over_rows(value, torch.mean)
         named = snapshot.residuals, snapshot.plans, snapshot.multipliers
         for tag, group in zip(("residual", "plan", "multiplier"), named, strict=True):
-            for name, value in _tagged(f"olf/{tag}", group).items():
+            for name, value in tagged(f"olf/{tag}", group).items():
                 scalars[name] = worst(value)
         return scalars
 
@@ -120,7 +120,7 @@ def _destination(given: Any) -> events.Directory | events.Writer:
     )
 
 
-def _tagged(tag: str, value: Any) -> dict[str, Any]:
+def tagged(tag: str, value: Any) -> dict[str, Any]:
     """Flatten nested dicts and sequences into one tag per leaf."""
     if isinstance(value, float):  # Most are, and the test for a mapping is slow.
         return {tag: value}
@@ -128,5 +128,5 @@ def _tagged(tag: str, value: Any) -> dict[str, Any]:
         value = dict(enumerate(value))
     if not isinstance(value, Mapping):
         return {} if value is None else {tag: value}
-    parts = (_tagged(f"{tag}/{name}", item) for name, item in value.items())
+    parts = (tagged(f"{tag}/{name}", item) for name, item in value.items())
     return {full: leaf for part in parts for full, leaf in part.items()}

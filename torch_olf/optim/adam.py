@@ -1,8 +1,8 @@
 """OLFAdam: minibatch training whose step is set by a law."""
 
+import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Annotated, Any, ClassVar
 
@@ -22,15 +22,16 @@ from torch_olf.optim.groups import (
     is_game,
     parameters,
     project,
+    with_plain_rates,
 )
 from torch_olf.optim.interrupts import Interrupts
-from torch_olf.optim.minibatch import routing
+from torch_olf.optim.minibatch import projected, routing
 from torch_olf.optim.minibatch.batch import Advance, Batch
 from torch_olf.optim.minibatch.descent import Descent
 from torch_olf.optim.minibatch.direction import AdamDirection
 from torch_olf.optim.minibatch.forecast import Forecast
-from torch_olf.optim.minibatch.game.barrier import weighted
-from torch_olf.optim.minibatch.game.rule import Play
+from torch_olf.optim.minibatch.game.barrier import Solutions, weighted
+from torch_olf.optim.minibatch.game.rule import USUAL_ENTRIES, Play
 from torch_olf.optim.minibatch.multipliers.controller import Controller
 from torch_olf.optim.minibatch.multipliers.plan import Plans
 from torch_olf.optim.minibatch.multipliers.probe import Model
@@ -38,7 +39,10 @@ from torch_olf.optim.minibatch.pending import CUT_GRAPH, PendingObservations
 from torch_olf.optim.minibatch.scratch import Scratch
 from torch_olf.optim.minibatch.step_size import StepLimit, is_near_plan
 from torch_olf.optim.outlook import ClockOutlook
+from torch_olf.optim.reads import WrongGuess
 from torch_olf.optim.schema import OPTIONAL
+from torch_olf.optim.trainer import TrainerBatch
+from torch_olf.ranks import ProcessGroup
 from torch_olf.results import Multipliers
 
 NOT_FINITE = (
@@ -56,7 +60,7 @@ PAST_DEADLINE = (
 )
 
 
-@dataclass
+@dataclasses.dataclass
 class MinibatchState:
     """What ``OLFAdam`` keeps beside each parameter's state. A run uses one of the two rules."""
 
@@ -90,6 +94,8 @@ class OLFAdam(LawOptimizer):
         constraint_laws: By name, the law that a constraint's violation follows. Its V is the
             squared violation, as a share of the first.
         callback: One or several callables, given a ``Snapshot`` after each step.
+        process_group: The ranks that take each step together. None is the default group, if
+            there is one, and False this process alone.
 
     Raises:
         TypeError: If ``law`` is no ``Law``, or an option has the wrong type.
@@ -111,8 +117,6 @@ class OLFAdam(LawOptimizer):
     _direction: ClassVar[AdamDirection] = AdamDirection()
     _copied = (*LawOptimizer._copied, "_plans")
     _memory: MinibatchState
-    #: The class's own serves an optimizer that release 0.1.0 pickled.
-    _plans = Plans()
 
     def __init__(
         self,
@@ -120,33 +124,38 @@ class OLFAdam(LawOptimizer):
         law: Law,
         *,
         floor: float = 0.0,
-        lr: float | None = None,
+        lr: float | Tensor | None = None,
         betas: tuple[float, float] = (0.9, 0.999),
         weight_decay: float = 0.0,
         dt: TimeStep = 1.0,
         constraint_laws: Mapping[str, Law] | None = None,
         callback: Callback | Iterable[Callback] | None = None,
+        process_group: ProcessGroup = None,
     ) -> None:
         if floor is None:
             raise ValueError("floor got None. OLFAdam needs a finite number: the loss to aim for.")
         defaults = {"lr": 1.0 if lr is None else lr, "betas": betas, "weight_decay": weight_decay}
         #: Each group's "lr" as it was given, before any warm-up has changed it.
         self._given_rates: list[float] = []
-        super().__init__(params, law, defaults, floor=floor, dt=dt, callback=callback)
+        shared: Any = {"floor": floor, "dt": dt, "callback": callback}
+        super().__init__(params, law, defaults, process_group=process_group, **shared)
+        #: Whether a share of the loss that a ``Trainer`` accumulates is scaled up to the whole.
+        self._whole_losses = False
         self._plans, estimate = Plans(constraint_laws), lr is None
         self._memory = MinibatchState(Descent(StepLimit(estimate)), Play(estimate), Controller())
         self._pending, self._scratch = PendingObservations(), Scratch()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_given_rates" not in vars(self):
-            self._given_rates = [1.0] * len(self.param_groups)
+        vars(self).setdefault("_given_rates", [1.0] * len(self.param_groups))
+        vars(self).setdefault("_plans", Plans())  # Release 0.1.0 had none.
+        vars(self).setdefault("_whole_losses", False)
         self._pending, self._scratch = PendingObservations(), Scratch()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group of parameters, which may carry a role, "bounds" and a "set"."""
         super().add_param_group(param_group)
-        self._given_rates.append(self.param_groups[-1]["lr"])
+        self._given_rates.append(float(self.param_groups[-1]["lr"]))
 
     @property
     def multipliers(self) -> Multipliers:
@@ -182,9 +191,23 @@ class OLFAdam(LawOptimizer):
             >>> round(x.sum().item(), 1)
             1.0
         """
-        groups, plans, clock = self.param_groups, self._plans, self._clock
+        plans, factor = self._plans, 1.0
         (ineq, absent), (eq, also_absent) = plans.without_absent(ineq), plans.without_absent(eq)
         seen = observation.parse(loss, ineq, eq, residual)
+        if (running := TrainerBatch.running()) is not None:
+            factor = running.factor(whole=self._whole_losses)
+            if not self._whole_losses:
+                self._pending.notes.update(running.advice(self.param_groups))
+        return self._observe(seen, factor, absent + also_absent)
+
+    def _observe(
+        self, seen: observation.Observation, factor: float = 1.0, absent: Sequence[str] = ()
+    ) -> Tensor:
+        """Record the losses times ``factor``, and return the Lagrangian in their own units."""
+        if factor != 1:
+            losses = {name: loss * factor for name, loss in seen.losses.items()}
+            return self._observe(dataclasses.replace(seen, losses=losses), 1.0, absent) / factor
+        groups, plans, clock = self.param_groups, self._plans, self._clock
         check_players(groups, list(seen.losses), may_rest=True)
         counts = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
         penalty, constraints = None, self._memory.constraints
@@ -192,11 +215,17 @@ class OLFAdam(LawOptimizer):
             constraints.check(seen, self._pending)
             if plans.unseen(constraints.each):
                 earlier = (key for other in self._pending for key in other.constraints)
-                plans.check([*seen.constraints, *constraints.each, *earlier], absent + also_absent)
+                plans.check([*seen.constraints, *constraints.each, *earlier], absent)
             barriers = self._memory.game.barriers
-            penalty = constraints.penalty(barriers.unweighted(seen), plans, clock)
+            agreed = constraints.agreed(seen, self._ranks, clock.steps) if counts else seen
+            penalty = constraints.penalty(barriers.unweighted(agreed), plans, clock)
             if counts:
-                constraints.probe(seen, Model(groups, self.state, self._rule().rms), plans, clock)
+                constraints.probe(
+                    agreed,
+                    Model(groups, self.state, self._rule().rms, self._partition),
+                    plans,
+                    clock,
+                )
                 barriers.probe(seen, groups, constraints, plans)
                 # Not with this one's: the earlier gradients may yet turn out to be cleared.
                 self._pending.pool_probes()
@@ -217,6 +246,8 @@ class OLFAdam(LawOptimizer):
         Returns:
             What the closure returned, or None.
         """
+        if closure is None and self._declines_priming():
+            return None
         groups, pending, returned = self.param_groups, self._pending, None
         with Interrupts() as interrupts:
             try:
@@ -227,12 +258,17 @@ class OLFAdam(LawOptimizer):
                 observed = pending.take()
             # State that is made in inference mode could not be updated outside it.
             with torch.inference_mode(False), torch.no_grad():
-                run = groups, self.state, self._clock, self.floor or 0.0, self._direction
-                lap = self._clock.read()
-                device = None if lap is None else next(parameters(groups)).device
-                seen = observation.mean(observed, lap, device)
-                batch = Batch(*run, seen, scaling, self._scratch)
-                self._clock.begin_step(lap, seen.lap)
+                run = (
+                    with_plain_rates(groups),
+                    self.state,
+                    self._clock,
+                    self.floor or 0.0,
+                    self._direction,
+                )
+                seen = observation.mean(observed)
+                batch = Batch(*run, seen, scaling, self._scratch, self._partition, pending.notes)
+                pending.notes = {}
+                observation.check_positions(observed, batch.reads)
                 snapshot = self._tick(batch)
                 if snapshot is None:
                     self._clock.end_step(taken=False)
@@ -258,28 +294,50 @@ class OLFAdam(LawOptimizer):
         is_below = tracker.V <= 0 if tracker.began_below() else tracker.V < 0 and not self.floor
         return is_below and not self._memory.constraints.each
 
+    def _usual_entries(self, p: Tensor, group: Group) -> Sequence[str]:
+        if is_game(self.param_groups):
+            return USUAL_ENTRIES if group["set"] is None else projected.USUAL_ENTRIES
+        limit = ["start", "pull"] * self._memory.descent.limit.estimate
+        return ["exp_avg", "exp_avg_sq", *limit, *["residue"] * (p.dtype.to_real().itemsize < 4)]
+
+    def _refuse_split_game(self) -> None:
+        groups = self.param_groups
+        if is_game(groups) and self._partition.splits(parameters(groups)):
+            raise NotImplementedError(
+                'A group has "maximize" or a "player", and a game needs every player whole on '
+                "every rank. So it cannot be sharded, nor played under ZeroRedundancyOptimizer. "
+                "Use DistributedDataParallel, or an optimizer for each player's own loss."
+            )
+
     def _rule(self) -> Descent | Play:
         return self._memory.game if is_game(self.param_groups) else self._memory.descent
 
     def _tick(self, batch: Batch) -> Snapshot | None:
         """Move the parameters, then the multipliers and the clock. None means nothing changed."""
-        groups, clock, constraints = self.param_groups, self._clock, self._memory.constraints
+        groups, clock, constraints = batch.groups, self._clock, self._memory.constraints
+        rule, plans = self._rule(), self._plans
+        if not (batch.moving and isinstance(rule, Descent)):  # That sends its own sums along.
+            self._refuse_split_game()
+            batch.share()
         if not batch.moving:
+            batch.reads.deliver()
             if batch.seen.losses:
                 batch.notes["no gradient"] = NO_GRADIENT
             return None
-        rule, plans = self._rule(), self._plans
         barriers, players = self._memory.game.barriers, self._memory.game.players
-        solved = barriers.solve(batch, players, rule.rms)
-        with weighted(solved), free_gradients(groups):
-            advance = rule.step(batch, constraints)
+        survey = constraints.survey(batch, rule.rms)
+        try:
+            solved, advance = self._move(batch)
+        except WrongGuess:  # Nothing has changed yet, and the second try guesses nothing.
+            solved, advance = self._move(batch)
         if advance is None:
             batch.notes["non-finite"] = NOT_FINITE
             return None
         # A rule leaves what it has moved in its set.
         project(groups, inside={p for _, moved in batch.on_sets for p in moved})
         barriers.update(solved, batch, players, constraints)
-        constraints.update(batch, advance, rule.rms, plans)
+        constraints.update(batch, advance, survey, plans)
+        batch.reads.deliver()
         batch.notes.update(plans.overdue(constraints.each, clock))
         if clock.V0 and clock.t >= clock.deadline:
             batch.notes["deadline"] = PAST_DEADLINE.format(deadline=clock.deadline)
@@ -309,6 +367,13 @@ class OLFAdam(LawOptimizer):
         losses = None if gap is None else (batch.floor, gap)
         return with_outlook(snapshot, ClockOutlook(clock, losses, plans, constraints.norms()))
 
+    def _move(self, batch: Batch) -> tuple[Solutions, Advance | None]:
+        """Weigh the inequalities that act as sets, and step the parameters."""
+        game, rule = self._memory.game, self._rule()
+        solved = game.barriers.solve(batch, game.players, rule.rms)
+        with weighted(solved), free_gradients(batch.groups):
+            return solved, rule.step(batch, self._memory.constraints)
+
     def _forecast(self, batch: Batch, advance: Advance) -> float | None:
         memory = self._memory
         memory.forecast = memory.forecast or Forecast.new(batch.clock)
@@ -317,16 +382,24 @@ class OLFAdam(LawOptimizer):
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
         for name in ("lr", "weight_decay"):
-            if not isinstance(group[name], Real) or not 0 <= float(group[name]) < math.inf:
+            if not _is_number(group[name]) or not 0 <= float(group[name]) < math.inf:
                 raise ValueError(f"{name} got {group[name]!r}. It needs a finite number >= 0.")
-            group[name] = float(group[name])
+            # A rate that is a tensor may be changed in place.
+            if not (name == "lr" and isinstance(group[name], Tensor) and group[name].ndim == 0):
+                group[name] = float(group[name])
         betas = group["betas"]
         is_pair = isinstance(betas, tuple | list) and len(betas) == 2
-        if not is_pair or not all(isinstance(b, Real) and 0 <= float(b) < 1 for b in betas):
+        if not is_pair or not all(_is_number(b) and 0 <= float(b) < 1 for b in betas):
             raise ValueError(f"betas got {betas!r}. It needs two numbers in [0, 1).")
         group["betas"] = (float(betas[0]), float(betas[1]))
+        self._refuse_split_game()
         if self._clock.steps and is_game(self.param_groups) != is_game(self.param_groups[:-1]):
             raise ValueError(
                 'A group with "maximize" or "player" cannot join a run that began with one loss '
                 "to minimise: a game has another V. Build a new optimizer with all the groups."
             )
+
+
+def _is_number(value: Any) -> bool:
+    is_tensor = isinstance(value, Tensor) and value.numel() == 1 and value.is_floating_point()
+    return is_tensor or isinstance(value, Real)

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_olf.monitor.snapshot import Snapshot
 from torch_olf.optim import migration, schema
 from torch_olf.optim.clock import Clock, Origin, Stopwatch
+from torch_olf.optim.distributed import shards
 from torch_olf.optim.groups import DEFAULTS, Group, check_group, is_game, precision_of
 from torch_olf.optim.minibatch import descent, projected
 from torch_olf.optim.minibatch.direction import real
@@ -23,6 +24,7 @@ from torch_olf.optim.saved_law import SavedLaw
 from torch_olf.optim.schema import OPTIONAL, Count, Place, Size, must_be, record
 from torch_olf.optim.stepper.state import StepperState
 from torch_olf.problems import sets
+from torch_olf.ranks import Ranks
 
 #: Whatever an earlier release would misread needs a new format.
 FORMAT = 2
@@ -34,6 +36,7 @@ _NEWER = (
     f"formats up to {FORMAT}. Upgrade torch-olf."
 )
 
+_Scalar = Annotated[Tensor, schema.shaped()]
 _Beta = Annotated[float, must_be("in [0, 1)", lambda beta: 0 <= beta < 1)]
 # V and the objective are NaN after a step that observed no loss.
 _Shown = Annotated[float, must_be("a finite number", lambda x: not math.isinf(x))]
@@ -102,14 +105,30 @@ def write(state_dict: dict[str, Any], run: SavedRun) -> None:
     state_dict[KEY] = schema.plain(run)
     for group in state_dict["param_groups"]:
         group["set"] = group["set"] and schema.plain(group["set"].saved())
+    write_contents(state_dict)
+
+
+def pool_sums(state_dict: dict[str, Any], ranks: Ranks) -> None:
+    """Replace this rank's part of the sums that the next step would have pooled by their mean."""
+    memory = state_dict[KEY]["memory"]
+    means = iter(ranks.average(schema.tensors_in(memory["descent"])))
+    memory["descent"] = schema.with_tensors(memory["descent"], lambda _: next(means))
+
+
+def write_contents(state_dict: dict[str, Any]) -> None:
+    """List what has been saved."""
     state_dict[KEY]["contents"] = sorted(_contents(state_dict))
 
 
 def read(
-    state_dict: Mapping[str, Any], optimizer: str, memory: type, groups: Sequence[Group]
+    state_dict: Mapping[str, Any],
+    optimizer: str,
+    memory: type,
+    groups: Sequence[Group],
+    partition: shards.Partition,
 ) -> tuple[SavedRun, list[Group], dict[Tensor, Any]]:
     """Return the run, the groups and the parameters' states, if they fit this optimizer."""
-    saved, root = state_dict.get(KEY), _root(groups)
+    saved, root = state_dict.get(KEY), root_of(groups)
     if not isinstance(saved, Mapping) or not isinstance(saved.get("format"), int):
         raise ValueError(
             f"This state_dict was not written by {optimizer}: it has no {KEY!r} entry with a "
@@ -149,9 +168,15 @@ def read(
         if state != {}:
             p, group = owners[i]
             fields = _parameter_fields(run.memory, group, game)
-            found[p] = _read_parameter(state, place.at(i), p, fields, game)
+            if partition.weight(p):
+                found[p] = _read_parameter(state, place.at(i), p, fields, game)
+            else:  # Another rank keeps the rest.
+                place.at(i).expect(state, ["moved"])
+                found[p] = {"moved": schema.read(bool, state["moved"], place.at(i).at("moved"))}
     present = set(_contents(state_dict))
-    if missing := [path for path in run.contents or () if path not in present]:
+    others = tuple(f"['state'][{i!r}]" for i, (p, _) in owners.items() if not partition.weight(p))
+    needed = (path for path in run.contents or () if not path.startswith(others))
+    if missing := [path for path in needed if path not in present]:
         root.refuse(f"lacks {missing[0]}")
     return run, options, found
 
@@ -164,16 +189,16 @@ def unpickle(state: Mapping[str, Any], optimizer: str, memory: type) -> tuple[An
         raise ValueError(_NEWER.format(what="optimizer", version=version))
     if version == 1:
         run = SavedRun(optimizer, [], clock.steps, clock.V0, state["_warned"], None, saved)
-        saved, states = migration.from_format_1(run, states, groups, _root(groups))
+        saved, states = migration.from_format_1(run, states, groups, root_of(groups))
     return read_memory(saved, memory, groups), states
 
 
 def read_memory(saved: Any, kind: type, groups: Sequence[Group]) -> Any:
     """Return the typed state of an optimizer."""
-    return schema.read(kind, saved, _root(groups).at(KEY).at("memory"))
+    return schema.read(kind, saved, root_of(groups).at(KEY).at("memory"))
 
 
-def _root(groups: Sequence[Group]) -> Place:
+def root_of(groups: Sequence[Group]) -> Place:
     return Place("state_dict", precision_of(groups), {})
 
 
@@ -186,9 +211,11 @@ def _read_groups(saved: Any, place: Place, run: SavedRun, groups: Sequence[Group
         place.at(i).expect(theirs, ())
         theirs = {**(migration.NEW_OPTIONS if run.format == 1 else {}), **theirs}
         indices = Annotated[list[int | str], schema.sized(len(ours["params"]))]
-        kinds: dict[str, Any] = {"params": indices}
-        if run.optimizer != "OLF":
-            kinds |= {"lr": float, "weight_decay": float, "betas": tuple[_Beta, _Beta]}
+        kinds: dict[str, Any] = {"params": indices, "lr": float | _Scalar}
+        if run.optimizer == "OLF":
+            theirs = (migration.STEPPERS_OPTIONS if run.format == 1 else {}) | theirs
+        else:
+            kinds |= {"weight_decay": float, "betas": tuple[_Beta, _Beta]}
         place.at(i).expect(theirs, [*kinds, *DEFAULTS])
         for name, kind in kinds.items():
             schema.read(kind, theirs[name], place.at(i).at(name))
@@ -212,7 +239,9 @@ def _parameter_fields(memory: Any, group: Group, game: bool) -> dict[str, Any]:
 
 def _read_parameter(saved: Any, place: Place, p: Tensor, fields: dict[str, Any], game: bool) -> Any:
     """Return the state in the dtypes that a run with this parameter would have given it."""
-    x = p.detach() if game else real(p.detach())
+    x = shards.local(p.detach()) if game else real(shards.local(p.detach()))
+    if shards.is_sharded(p) or shards.any_sharded(schema.tensors_in(saved)):
+        saved = schema.with_tensors(saved, lambda tensor: _own_part(tensor, p, place))
     wide = x.new_empty(0, dtype=torch.promote_types(x.dtype, torch.float32))
     place = Place(place.path, wide, {"parameter": tuple(x.shape)})
     state = record(**fields)(dict, saved, place)
@@ -222,7 +251,14 @@ def _read_parameter(saved: Any, place: Place, p: Tensor, fields: dict[str, Any],
         state |= carried if game else {"residue": carried.get("residue", torch.zeros_like(x)).to(x)}
     if "start" in state:
         state["start"] = state["start"].to(x)
-    return state
+    return shards.assembled_state(state, p)
+
+
+def _own_part(tensor: Tensor, p: Tensor, place: Place) -> Tensor:
+    """Return what this rank keeps of a tensor that was saved whole, or in any shards."""
+    if tensor.ndim and tensor.shape != p.shape:
+        place.refuse(f"holds the shape {tuple(tensor.shape)}, and must hold {tuple(p.shape)}")
+    return shards.part(tensor, p) if tensor.ndim else tensor
 
 
 def _contents(state_dict: Mapping[str, Any]) -> Iterator[str]:

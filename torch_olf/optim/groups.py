@@ -1,7 +1,6 @@
 """The options of a parameter group that both optimizers take: its role, bounds and set."""
 
 import functools
-import sys
 from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Real
@@ -10,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_olf.optim.distributed import shards
 from torch_olf.problems.bounds import as_sides
 from torch_olf.problems.sets import Box, ConvexSet
 from torch_olf.problems.structure import Layout
@@ -58,8 +58,6 @@ def check_group(group: Group) -> None:
             f'"player" got {group["player"]!r}. It needs a string: '
             "the player's key in the dict of losses."
         )
-    for parameter in group["params"]:
-        refuse_sharded(parameter)
     if group["bounds"] is not None:
         group["bounds"] = _checked_bounds(group["bounds"], group["params"])
     check_set(group)
@@ -71,19 +69,19 @@ def check_set(group: Group) -> None:
         raise TypeError(f'"set" got {group["set"]!r}. It needs an olf.Ball or an olf.Simplex.')
     if group["set"] is not None:
         for parameter in group["params"]:
-            group["set"].check(parameter, box(group, parameter))
+            like = _unsharded_like(parameter)
+            group["set"].check(like, box(group, like))
 
 
-def refuse_sharded(parameter: Tensor) -> None:
-    """Raise if this rank holds only a part of ``parameter``."""
-    # No DTensor can exist before its module has been imported, which is slow.
-    module = sys.modules.get("torch.distributed.tensor")
-    is_dtensor = module is not None and isinstance(parameter, module.DTensor)
-    if is_dtensor or getattr(parameter, "_fsdp_flattened", False):
-        raise NotImplementedError(
-            "A parameter is sharded (FSDP or DTensor). The step is set from sums over the whole "
-            "model, which every rank must hold. Use DistributedDataParallel."
-        )
+def _unsharded_like(p: Tensor) -> Tensor:
+    return shards.local(p).new_zeros(()).expand(p.shape) if shards.is_sharded(p) else p
+
+
+def with_plain_rates(groups: list[Group]) -> list[Group]:
+    """Return the groups, or copies in which an "lr" that is a tensor has its present value."""
+    if not any(isinstance(group["lr"], Tensor) for group in groups):
+        return groups
+    return [{**group, "lr": float(group["lr"])} for group in groups]
 
 
 def parameters(groups: Sequence[Group]) -> Iterator[Tensor]:
@@ -132,15 +130,17 @@ def project(groups: Sequence[Group], inside: Container[Tensor] = frozenset()) ->
         if group["set"] is not None:
             for p in trained([group]):
                 if p not in inside:
-                    p.copy_(group["set"].project(p, box(group, p)))
+                    x = shards.whole(p)
+                    shards.local(p).copy_(shards.part(group["set"].project(x, box(group, x)), p))
         elif group["bounds"] is not None:
             for p in trained([group]):
-                p.clamp_(*limits(group, p))
+                shards.local(p).clamp_(*limits(group, p))
 
 
 def blocked(group: Group, p: Tensor, gradient: Tensor) -> Tensor:
-    """Return where ``p`` is at a bound that its gradient pushes it against."""
+    """Return where ``p`` is at a bound that its gradient pushes it against, in this shard."""
     lower, upper = limits(group, p)
+    p, gradient = shards.local(p), shards.local(gradient)
     falls, rises = gradient > 0, gradient < 0
     if group["maximize"]:
         falls, rises = rises, falls
@@ -163,7 +163,7 @@ def free_gradients(groups: Sequence[Group]) -> Iterator[None]:
     try:
         for group, p, gradient in hidden:
             # A product, so that a gradient which is not finite stays so.
-            p.grad = gradient * ~blocked(group, p, gradient)
+            p.grad = shards.assembled(shards.local(gradient) * ~blocked(group, p, gradient), p)
         yield
     finally:
         for _, p, gradient in hidden:
@@ -171,7 +171,7 @@ def free_gradients(groups: Sequence[Group]) -> Iterator[None]:
 
 
 def limits(group: Group, p: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the group's lower and upper bound as tensors of ``p``'s dtype and device."""
+    """Return the group's lower and upper bound as tensors that fit this shard of ``p``."""
     lower, upper = group["bounds"]
     return _side(lower, -torch.inf, p), _side(upper, torch.inf, p)
 
@@ -182,14 +182,16 @@ def box(group: Group, p: Tensor) -> Box | None:
 
 
 def _side(bound: float | Tensor | None, absent: float, p: Tensor) -> Tensor:
+    own = shards.local(p)
     if isinstance(bound, Tensor):
-        return bound.to(p)
-    return p.new_full((), absent if bound is None else bound)
+        bound = bound.to(own)
+        return shards.part(bound.expand(p.shape), p) if own is not p and bound.ndim else bound
+    return own.new_full((), absent if bound is None else bound)
 
 
 def _checked_bounds(bounds: Any, parameters: Sequence[Tensor]) -> tuple[Any, Any]:
     # SciPy's spellings count the entries of one parameter, and then broadcast like any side.
-    layout = Layout(parameters[0] if parameters else torch.empty(0))
+    layout = Layout(_unsharded_like(parameters[0]) if parameters else torch.empty(0))
     try:
         sides = as_sides(bounds, '"bounds"', layout)
     except ValueError as error:

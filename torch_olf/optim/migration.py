@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 #: The options that a group of format 1 lacks.
 NEW_OPTIONS: Group = {"follows": False, "set": None}
+#: What the groups of ``OLF`` lack as well. It has no use for a rate, but loggers read one.
+STEPPERS_OPTIONS: Group = {"lr": 1.0}
 
 
 def from_format_1(

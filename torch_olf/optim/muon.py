@@ -28,6 +28,8 @@ class OLFMuon(OLFAdam):
         dt: The law's time per step, or "seconds" for the wall clock's.
         constraint_laws: By name, the law that a constraint's violation follows.
         callback: One or several callables, given a ``Snapshot`` after each step.
+        process_group: The ranks that take each step together. None is the default group, if
+            there is one, and False this process alone.
 
     Raises:
         TypeError: If ``law`` is no ``Law``, or an option has the wrong type.

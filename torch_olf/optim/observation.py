@@ -11,7 +11,10 @@ import torch
 from torch import Tensor
 
 from torch_olf.optim import reductions
-from torch_olf.optim.schema import must_be
+from torch_olf.optim.distributed.shards import is_sharded, whole
+from torch_olf.optim.reads import HostReads
+from torch_olf.optim.schema import must_be, tensors_in, with_tensors
+from torch_olf.ranks import Ranks
 
 K = TypeVar("K")
 T = TypeVar("T")
@@ -67,12 +70,23 @@ class Indexed:
                 f"Indexed got values of shape {tuple(self.values.shape)} and an index of shape "
                 f"{tuple(index.shape)}. It needs a one-dimensional index, one position per value."
             )
-        if ((index < 0) | (index >= self.size)).any():
+        index, margins = index.long(), None
+        if index.numel() and index.is_cpu:
+            least, most = index.aminmax()
+            self._check([int(least), self.size - 1 - int(most)])
+        elif index.numel():  # To ask a GPU now would stall it, so ``check_positions`` does.
+            margins = torch.stack([index, self.size - 1 - index]).amin(1)
+            index = index.clamp(0, self.size - 1)
+        vars(self).update(index=index.to(self.values.device), _margins=margins)
+
+    def _check(self, margins: Sequence[float]) -> None:
+        """Raise if the positions' distance from the first or from the last one is negative."""
+        if min(margins) < 0:
+            least, most = int(margins[0]), self.size - 1 - int(margins[1])
             raise ValueError(
-                f"Indexed got positions from {int(index.min())} to {int(index.max())}. "
+                f"Indexed got positions from {least} to {most}. "
                 f"With size={self.size} they must lie in 0..{self.size - 1}."
             )
-        object.__setattr__(self, "index", index.to(self.values.device, torch.long))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,15 +113,14 @@ class Mean:
     """The mean of a step's observations, over all ranks.
 
     Constraints have their whole shape. For those that came as ``Indexed``, ``seen`` marks the
-    entries that were observed: the others are zero.
+    entries that were observed: the others are zero. Until the mean has been ``shared`` it is one
+    rank's, and such a constraint holds its entries' sums, and ``seen`` their counts.
     """
 
     losses: dict[str | None, Tensor]
     constraints: dict[Key, Tensor]
     seen: dict[Key, Tensor]
     probes: dict[Key, list[Tensor]] = field(default_factory=dict)
-    #: The seconds that the step has taken, if the clock measures them.
-    lap: float | None = None
 
 
 def describe(key: Key) -> str:
@@ -156,7 +169,7 @@ def parse(loss: Any, ineq: Any = None, eq: Any = None, residual: Any = None) -> 
                 )
             if not isinstance(name, str | int | None):
                 raise TypeError(f"{kind} has the key {name!r}. A constraint's name is a string.")
-            constraints[kind, name] = value
+            constraints[kind, name] = whole(value)
     for key, constraint in constraints.items():
         _require_real(values_of(constraint), describe(key))
     return Observation(losses, constraints, residuals=residuals)
@@ -172,6 +185,14 @@ def check_shapes(found: Mapping[Key, Tensor | Indexed], known: Mapping[Key, Sequ
                 "now. A constraint keeps its shape, because each entry owns a multiplier. "
                 "Pass olf.Indexed(values, index, size) for per-example constraints."
             )
+
+
+def check_positions(observations: Iterable[Observation], reads: HostReads) -> None:
+    """Have the next read raise if an ``Indexed`` on a device has a position out of range."""
+    for seen in observations:
+        for own in seen.constraints.values():
+            if isinstance(own, Indexed) and (margins := vars(own)["_margins"]) is not None:
+                reads.later(margins, own._check)
 
 
 def grouped(observed: Iterable[Mapping[K, T]]) -> dict[K, list[T]]:
@@ -202,37 +223,37 @@ def tally(parts: Sequence[Tensor | Indexed], like: Tensor) -> tuple[Tensor, Tens
     return sum(totals[1:], totals[0]), sum(counts[1:], counts[0])
 
 
-def mean(observations: Sequence[Observation], lap: float | None = None, device: Any = None) -> Mean:
-    """Average detached observations. Every rank must have observed the same names.
-
-    The ``lap`` travels with them, on the ``device``.
-    """
-    losses, constraints, partial = mean_losses(observations), {}, []
+def mean(observations: Sequence[Observation]) -> Mean:
+    """Average this rank's detached observations. ``shared`` completes the result."""
+    losses, constraints, counts = mean_losses(observations), {}, {}
     observed = grouped(o.constraints for o in observations)
     for key in sorted(observed, key=describe):
-        whole = [part for part in observed[key] if isinstance(part, Tensor)]
-        if len(whole) == len(observed[key]):
-            constraints[key] = _mean(whole)
+        full = [part for part in observed[key] if isinstance(part, Tensor)]
+        if len(full) == len(observed[key]):
+            constraints[key] = _mean(full)
         else:
-            constraints[key] = torch.stack(tally(observed[key], values_of(observed[key][0])))
-            partial.append(key)
-    if (ranks := reductions.world_size()) > 1:
-        laps = [] if lap is None else [torch.full((), lap, dtype=torch.float32, device=device)]
-        shared = iter(reductions.average([*losses.values(), *constraints.values(), *laps]))
-        losses = {name: next(shared) for name in losses}
-        constraints = {key: next(shared) for key in constraints}
-        lap = next(map(float, shared), None)
-    seen = {}
-    for key in partial:
-        total, count = constraints[key]
-        seen[key] = count > 0
+            constraints[key], counts[key] = tally(observed[key], values_of(observed[key][0]))
+    pooled = pooled_probes(observations).items()
+    probes = {target: [total / count for total in totals] for target, (count, totals) in pooled}
+    return Mean(losses, constraints, counts, probes)
+
+
+def shared(own: Mean, ranks: Ranks, extra: Sequence[Tensor]) -> tuple[Mean, list[Tensor]]:
+    """Average over the ranks, with some ``extra`` tensors, in one all-reduce.
+
+    Every rank must have observed the same names.
+    """
+    parts: Any = [own.losses, own.constraints, own.seen, own.probes, list(extra)]
+    if (size := ranks.size) > 1:
+        # A sharded gradient has been averaged as it was cut.
+        means = iter(ranks.average([t for t in tensors_in(parts) if not is_sharded(t)]))
+        parts = with_tensors(parts, lambda t: t if is_sharded(t) else next(means))
+    losses, constraints, counts, probes, means = parts
+    seen = {key: count > 0 for key, count in counts.items()}
+    for key, count in counts.items():
         # Counts are averaged over the ranks, so the least that is not zero is 1/ranks.
-        constraints[key] = total.div_(count.clamp_(min=0.5 / ranks))
-    probes = {
-        target: reductions.average([total / count for total in totals])
-        for target, (count, totals) in pooled_probes(observations).items()
-    }
-    return Mean(losses, constraints, seen, probes, lap)
+        constraints[key] = constraints[key] / count.clamp(min=0.5 / size)
+    return Mean(losses, constraints, seen, probes), list(means)
 
 
 def pooled_probes(observations: Sequence[Observation]) -> dict[Key, tuple[int, list[Tensor]]]:
@@ -288,7 +309,7 @@ def _scalar(loss: Any, player: str | None) -> Tensor:
             f"{what} has shape {tuple(loss.shape)}. It must be one number: "
             "reduce it, with .mean() or .sum()."
         )
-    _require_real(loss, what)
+    _require_real(loss := whole(loss), what)
     return loss if loss.ndim == 0 else loss.reshape(())
 
 
@@ -307,7 +328,7 @@ def _require_real(value: Tensor, what: str) -> None:
 
 def _kept(value: Any) -> Any:
     if isinstance(value, Indexed):
-        kept = copy.copy(value)  # Its positions have been checked, which costs a sync.
+        kept = copy.copy(value)  # Its positions need no second check.
         vars(kept).update(values=_kept(value.values), index=value.index.clone())
         return kept
     # A copy, because loops divide the loss in place for accumulation.

@@ -15,12 +15,16 @@ from torch_olf.laws import Law
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import recording
 from torch_olf.monitor.snapshot import Callback, Snapshot, with_outlook
-from torch_olf.optim import advice, observation, reductions, report
+from torch_olf.optim import advice, callers, observation, report
 from torch_olf.optim.base import LawOptimizer
 from torch_olf.optim.clock import Clock, TimeStep
-from torch_olf.optim.groups import Group, check_players, is_game, precision_of
+from torch_olf.optim.distributed.shards import any_sharded
+from torch_olf.optim.groups import Group, check_players, is_game, parameters, precision_of
 from torch_olf.optim.interrupts import Interrupts
+from torch_olf.optim.migration import STEPPERS_OPTIONS
 from torch_olf.optim.outlook import ClockOutlook
+from torch_olf.optim.reads import HostReads
+from torch_olf.optim.stepper.accumulation import ACCUMULATED, LeftGradients
 from torch_olf.optim.stepper.closure import Closure
 from torch_olf.optim.stepper.levenberg import LevenbergLoop
 from torch_olf.optim.stepper.merit import (
@@ -36,6 +40,7 @@ from torch_olf.optim.stepper.state import StepperState
 from torch_olf.optim.stepper.termination import NoiseFloor, StepOutcome
 from torch_olf.optim.stepper.trust_region import TrustRegionLoop, next_level
 from torch_olf.problems.context import math_attention
+from torch_olf.ranks import ProcessGroup
 from torch_olf.results import ConvergenceWarning, Multipliers
 from torch_olf.warn import warn
 
@@ -58,6 +63,8 @@ class OLF(LawOptimizer):
             network needs. With None, and in a game, V is ½|S|², which is zero at saddles too.
         dt: The law's time per step, or "seconds" for the wall clock's.
         callback: One or several callables, given a ``Snapshot`` after each step.
+        process_group: The ranks that take each step together. None is the default group, if
+            there is one, and False this process alone.
 
     Raises:
         TypeError: If ``law`` is no ``Law``, or an option has the wrong type.
@@ -75,8 +82,6 @@ class OLF(LawOptimizer):
     _kind, _memory_type = "OLF", StepperState
     _copied = (*LawOptimizer._copied, "feedback")
     _memory: StepperState
-    #: The closure of the step that is running.
-    _closure: Closure | None = None
     # GradScaler then shows itself, and can be refused.
     _step_supports_amp_scaling = True
 
@@ -89,12 +94,23 @@ class OLF(LawOptimizer):
         floor: float | None = None,
         dt: TimeStep = 1.0,
         callback: Callback | Iterable[Callback] | None = None,
+        process_group: ProcessGroup = None,
     ) -> None:
         self.feedback = check_feedback(feedback)
         if floor is not None and feedback.lyapunov is not None:
             raise ValueError("floor and HGD(lyapunov=...) each define V. Give only one of them.")
-        super().__init__(params, law, {}, floor=floor, dt=dt, callback=callback)
+        shared: Any = {"floor": floor, "dt": dt, "callback": callback}
+        super().__init__(params, law, STEPPERS_OPTIONS, process_group=process_group, **shared)
         self._memory = StepperState()
+        #: The closure of the step that is running.
+        self._closure: Closure | None = None
+        self._left = LeftGradients(parameters(self.param_groups))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for options in (self.defaults, *self.param_groups):
+            options.update(STEPPERS_OPTIONS | options)
+        self._closure, self._left = None, LeftGradients(parameters(self.param_groups))
 
     @property
     def multipliers(self) -> Multipliers:
@@ -129,6 +145,8 @@ class OLF(LawOptimizer):
             1.414214
         """
         seen = observation.parse(loss, ineq, eq, residual)
+        observation.check_positions([seen], reads := HostReads())
+        reads.deliver()
         if seen.residuals and any(g["maximize"] or g["player"] for g in self.param_groups):
             raise ValueError(
                 'observe got a residual, and a group has "maximize" or a "player". All parameters '
@@ -158,13 +176,15 @@ class OLF(LawOptimizer):
         Returns:
             What the closure returned before the move.
         """
+        if closure is None and self._declines_priming():
+            return None
         self._check_step(closure)
         assert closure is not None
         with Interrupts() as interrupts, recording(), torch.no_grad(), math_attention:
-            current = self._closure = Closure(closure, self.param_groups)
+            current = self._closure = Closure(closure, self.param_groups, self._ranks, self._left)
             state, clock = self._memory.fork(), copy.copy(self._clock)
             if (lap := clock.read()) is not None:
-                (mean,) = reductions.average([precision_of(self.param_groups).new_full((), lap)])
+                (mean,) = self._ranks.average([precision_of(self.param_groups).new_full((), lap)])
                 clock.begin_step(lap, float(mean))
             try:
                 snapshot, notes = interrupts.allow(lambda: self._tick(current, state, clock))
@@ -174,11 +194,13 @@ class OLF(LawOptimizer):
                     raise
                 self._skip(f"The closure's {error} has a NaN or inf")
                 clock.end_step(taken=False)
+                self._left = LeftGradients(current.variables.parameters)
                 self._clock = clock
                 return current.returned
             finally:
                 self._closure = current.graph = None
             self._memory, self._clock, self.snapshot = state, clock, snapshot
+            self._left = LeftGradients(current.variables.parameters)
         self._announce(snapshot, notes)
         return current.returned
 
@@ -215,8 +237,23 @@ class OLF(LawOptimizer):
                 f"OLF.step got {got}. It evaluates the loss several times, so it needs a callable: "
                 "opt.step(lambda: criterion(model(X), Y)). For minibatches, use OLFAdam."
             )
+        if callers.accelerate_accumulates():
+            raise ValueError(ACCUMULATED)
+        self._refuse_parts(parameters(self.param_groups))
+
+    def _refuse_parts(self, found: Iterable[Tensor]) -> None:
+        if self._zero is not None or any_sharded(found):
+            raise NotImplementedError(
+                "OLF needs all the parameters on every rank, as one vector, so it cannot work on "
+                "sharded ones or under ZeroRedundancyOptimizer. Use DistributedDataParallel, or "
+                "OLFAdam."
+            )
+
+    def _needs_every_rank(self) -> str:
+        return "a step of OLF runs the model many times, and none of them as DDP expects"
 
     def _check_group(self, group: Group) -> None:
+        self._refuse_parts(group["params"])
         super()._check_group(group)
         check_feedback(self.feedback, constrained=bool(group["bounds"] or group["set"]))
 

@@ -1,4 +1,4 @@
-"""Norms and means over a model's devices, and over the ranks of a data-parallel run."""
+"""Norms and sums over a model's tensors, which may lie on several devices."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -6,37 +6,11 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from torch_olf.devices import moved
+from torch_olf.optim.distributed import shards
+
 #: Below this norm, squares of single-precision entries have begun to underflow.
 _SMALLEST_PLAIN_NORM = 1e-12
-
-
-def world_size() -> int:
-    """Return the number of ranks in the default process group, or 1."""
-    if torch.distributed.is_available() and torch.distributed.is_initialized():
-        return torch.distributed.get_world_size()
-    return 1
-
-
-def rank() -> int:
-    """Return this process's place among those ranks."""
-    return torch.distributed.get_rank() if world_size() > 1 else 0
-
-
-def total(tensor: Tensor) -> Tensor:
-    """Return a tensor's sum over the ranks."""
-    ranks = world_size()
-    return tensor if ranks == 1 else average([tensor])[0] * ranks
-
-
-def average(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Return each tensor's mean over the ranks, by one all-reduce. The inputs are not changed."""
-    ranks = world_size()
-    if ranks == 1 or not tensors:
-        return list(tensors)
-    flat = joined([t.detach().reshape(-1) for t in tensors]) / ranks
-    torch.distributed.all_reduce(flat)
-    pieces = flat.split([t.numel() for t in tensors])
-    return [piece.view(t.shape).to(t) for piece, t in zip(pieces, tensors, strict=True)]
 
 
 def nan_unless_finite(values: Iterable[Tensor]) -> Tensor:
@@ -46,7 +20,15 @@ def nan_unless_finite(values: Iterable[Tensor]) -> Tensor:
 
 
 def total_norm(tensors: Sequence[Tensor]) -> Tensor:
-    """Return the Euclidean norm of all entries, on the first tensor's device."""
+    """Return the Euclidean norm of all entries, on the first tensor's device.
+
+    If some are sharded, the norm is the root mean square of what the ranks get.
+    """
+    if shards.any_sharded(tensors):
+        alike: dict[int, list[Tensor]] = {}
+        for tensor in tensors:
+            alike.setdefault(shards.count(tensor), []).append(shards.local(tensor))
+        return total_norm([total_norm(own) * math.sqrt(count) for count, own in alike.items()])
     wide = [t for t in tensors if t.itemsize >= 4]
     norms = list(torch._foreach_norm(wide)) if wide else []
     if len(wide) < len(tensors):
@@ -59,6 +41,8 @@ def confirmed_norm(tensors: Sequence[Tensor], measured: float) -> float:
     """Return ``measured``, or the true norm where squaring the entries over- or underflowed."""
     if _SMALLEST_PLAIN_NORM < measured < math.inf or math.isnan(measured):
         return measured
+    if shards.any_sharded(tensors):
+        return math.hypot(*(confirmed_norm([shards.whole(t)], measured) for t in tensors))
     largest = float(gathered(torch._foreach_norm(list(tensors), math.inf)).max())
     if not 0 < largest < math.inf:
         return largest
@@ -75,9 +59,9 @@ def added(tensors: Sequence[Tensor]) -> Tensor:
 def gathered(numbers: Sequence[Tensor]) -> Tensor:
     """Stack tensors from any devices on the first one's."""
     device = numbers[0].device
-    return torch.stack([x if x.device == device else x.to(device) for x in numbers])
+    return torch.stack([moved(x, device) for x in numbers])
 
 
 def joined(vectors: Sequence[Tensor]) -> Tensor:
     """Concatenate vectors from any devices on the first one's."""
-    return torch.cat([x.to(vectors[0].device) for x in vectors])
+    return torch.cat([moved(x, vectors[0].device) for x in vectors])

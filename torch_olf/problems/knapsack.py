@@ -73,7 +73,7 @@ def by_sorting(a: Tensor, w: Tensor | None, low: Tensor, high: Tensor, total: Te
     left = torch.full_like(total, -1, dtype=torch.long)
     right = torch.full_like(left, count)
     for _ in range(count.bit_length()):
-        middle = (left + right) // 2
+        middle = (left + right).div(2, rounding_mode="floor")
         enough = at(middle).sum(1, keepdim=True) >= total
         left, right = middle.where(enough, left), right.where(enough, middle)
     under = at(right)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_olf.devices import wide
 from torch_olf.flow.chart import Chart
-from torch_olf.flow.dynamics import norm, wide
+from torch_olf.flow.dynamics import norm
 from torch_olf.flow.methods.collocation import Collocation
 from torch_olf.flow.sampling import FlowSample, Sampler
 

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_olf.devices import widest
 from torch_olf.flow.dynamics import newton_direction, norm
 from torch_olf.flow.methods.base import (
     Attempt,
@@ -113,6 +114,7 @@ class Explicit(Method):
             # order 4 only, so it stops at each stage.
             options = {"first_step": 0.2, "norm": lambda y: scaled_size(y, 1.0).max()}
             options["step_t"] = nodes[1:] if name == "dopri8" else nodes[-1:]
+            options["dtype"] = widest(nodes.device)  # That of its clock, by default float64.
         if name in ADAMS:
             # Adams methods of higher order are stable for tiny steps only. A corrector that does
             # not converge runs into our limit, and is rejected, before torchdiffeq would warn.

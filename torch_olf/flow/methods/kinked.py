@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_olf.flow.dynamics import norm, wide
+from torch_olf.devices import wide
+from torch_olf.flow.dynamics import norm
 from torch_olf.flow.methods.base import Attempt, Method, Request, Tolerances, scaled_size
 from torch_olf.flow.methods.events import Events
 from torch_olf.flow.methods.implicit import Convergence, excess

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_olf.optim.clock import Clock
+from torch_olf.optim.distributed import shards
 from torch_olf.optim.minibatch.slices import Slices, largest, tiny
 from torch_olf.optim.reductions import gathered
 from torch_olf.optim.schema import Count, shaped
@@ -126,6 +127,10 @@ def inverse_root(own: Slices, squares: Tensor) -> Tensor:
 
 
 def total(tensors: Sequence[Tensor]) -> Tensor:
-    """Return the sum of all the entries' magnitudes, in at least single precision."""
-    sizes = (tensor.abs() for tensor in tensors)
-    return gathered([t.sum(dtype=torch.promote_types(t.dtype, torch.float32)) for t in sizes]).sum()
+    """Return the sum of all the entries' magnitudes, in at least single precision.
+
+    If some are sharded, the sum is the mean of what the ranks get.
+    """
+    sizes = ((shards.local(tensor).abs(), shards.count(tensor)) for tensor in tensors)
+    sums = [t.sum(dtype=torch.promote_types(t.dtype, torch.float32)) * n for t, n in sizes]
+    return gathered(sums).sum()

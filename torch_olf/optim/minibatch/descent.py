@@ -2,7 +2,7 @@
 
 A step reads the device once, before it changes anything. So the sums that it computes while it
 moves the parameters are read by the next step. They only enter averages, which the delay leaves
-much as they are.
+much as they are. Only to report the step that a set has taken is there a second read.
 """
 
 import math
@@ -12,7 +12,6 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
-from torch_olf.optim import reductions
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, parameters, project
 from torch_olf.optim.minibatch import adagrad, sliced
@@ -68,6 +67,8 @@ class Descent:
     #: limit, nor if it began under format 1, so that it goes on as it would have.
     refined: Annotated[bool, OPTIONAL] = False
     own: Annotated[OwnLimits | None, OPTIONAL] = None
+    #: By index, each sliced group's limit in its last step under constraints, over the run's.
+    sliced_limits: Annotated[dict[int, Size], OPTIONAL] = field(default_factory=dict)
 
     def step(self, batch: Batch, constraints: Controller) -> Advance | None:
         """Move the parameters. Without a finite loss and gradient, change nothing."""
@@ -132,18 +133,20 @@ class Descent:
             rate,
             limit.estimate,
             batch.scratch,
+            batch.partition,
             betas,
         )
         law = sliced.Allowance(clock, longest, decay, self.bold, bool(batch.seen.constraints))
         if limit.estimate and self._has_new_slices(batch):
-            slope, weight_size = _first_sums(batch, residuals, shares)
+            slope, weight_size = batch.pooled(_first_sums(batch, residuals, shares))
             gap = 0.0 if loss is None else loss - batch.floor
             first = adagrad.first_distance(weight_size, slope * slope_factor, gap, clock)
             law = law._replace(first=first)
         needs = constraints.needs(batch) if limit.estimate else []
-        steps = self._move(batch, residuals, shares, move, law, needs)
+        taken = Advance(objective, norm, [], usual=size * top)
+        self._move(batch, residuals, shares, move, law, needs, taken)
         self.slope_factor = slope_factor
-        return Advance(objective, norm, *steps, usual=size * top)
+        return taken
 
     def judge(self, step: Advance, constraints: Controller, clock: Clock) -> tuple[float, bool]:
         """Return V, with the constraints' part, and whether the loss keeps up with the plan."""
@@ -163,13 +166,14 @@ class Descent:
         move: Update,
         law: sliced.Allowance,
         needs: list[Need],
-    ) -> tuple[list[float], dict[Tensor, float], float, bool]:
-        """Step every group and keep the sums. Return the limits and the step, as in ``Advance``."""
+        result: Advance,
+    ) -> None:
+        """Step every group and keep the sums. The ``result`` gets the limits and the step."""
         taken: list[tuple[float, bool]] = []
         found, lengths, largest = [], [], self.limit.scale * law.decay
-        steps = {id(group): largest * group["lr"] for group in batch.groups}
+        index = {id(group): i for i, group in enumerate(batch.groups)}
+        result.steps = [largest * group["lr"] for group in batch.groups]
         moves = Moves.after(self.own, parameters(batch.groups), self.limit.scale, law.constrained)
-        own_steps: dict[Tensor, float] = {}
         batch.scratch.begin_step()
         for (group, moving), share in zip(batch.moving, shares, strict=True):
             # A group that the user has slowed keeps its relation to the rest of the model.
@@ -186,26 +190,38 @@ class Descent:
                 }
                 found += [sums * share for sums, _ in each.values()]
                 moves.sums |= {p: sums[2:] for p, (sums, _) in each.items()}
-                lengths.append((group, gathered([own for _, own in each.values()]).mean(0)))
+                means = gathered([own for _, own in each.values()]).mean(0)
+                lengths.append((index[id(group)], means))
                 continue
             owned = {}
             for p, ratio in ratios.items():
                 least, part = granted(needs, moves.positions[p])
                 step = max(move.size * ratio * part, least)
                 owned[p] = Own(ratio, step / ratio if needs else move.size)
-                own_steps[p] = max(largest * ratio * part, least) * lr
+                result.own_steps[p] = max(largest * ratio * part, least) * lr
                 taken.append((step * lr, largest <= law.longest and not step == least > 0))
             slopes, travel = advance(owned, batch.state, group, move)
             moves.sums |= travel
             sums = torch.cat([slopes, added(list(travel.values())) if travel else slopes * 0])
             found.append(sums if share == 1 else sums * share)
         self.sums, self.own = added(found), moves.kept()
-        if lengths:
-            read = gathered([own for _, own in lengths]).tolist()
-            for (group, _), (limit, step, share) in zip(lengths, read, strict=True):
-                steps[id(group)] = limit if law.constrained else steps[id(group)]
+        if not lengths:
+            result.lr, result.limited = max(taken)
+            return
+        usual = {i: result.steps[i] for i, _ in lengths if law.constrained and result.steps[i]}
+        for i, step in usual.items():  # The multipliers move before this step's can be read.
+            result.steps[i] = step * self.sliced_limits.get(i, 1.0)
+
+        def take_in(read: list[float]) -> None:
+            rows = zip(lengths, read[::3], read[1::3], read[2::3], strict=True)
+            for (i, _), limit, step, share in rows:
+                if i in usual:
+                    self.sliced_limits[i] = limit / usual[i]
                 taken.append((step, share < sliced.AT_LAW))
-        return list(steps.values()), own_steps, *max(taken)
+            result.lr, result.limited = max(taken)
+
+        table = batch.partition.from_owners(gathered([own for _, own in lengths]))
+        batch.reads.later(table, take_in)
 
     def _has_new_slices(self, batch: Batch) -> bool:
         found = (p for group, own in batch.moving if self._is_sliced(group, own) for p in own)
@@ -274,7 +290,7 @@ def _read(
     if loss is not None and batch.seen.constraints:
         loss = loss + nan_unless_finite(batch.seen.constraints.values())
     known = [norm, whole, whole if loss is None else loss, *(scaling or [whole] * 3)]
-    numbers = reductions.average([joined([gathered(known), *sums])])[0].tolist()
+    numbers = batch.share(joined([gathered(known), *sums]), norms=(0, 1, 3, 4))
     free, full, value, now, raw, weight, *rest = numbers
     factor = raw / now / weight if scaling and now and weight else 1.0
     factor = factor if 0 < factor < math.inf else 1.0

@@ -6,14 +6,16 @@ So their squares cannot overflow, and Adam's eps follows the scale of the loss.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_olf.optim.distributed import shards
 from torch_olf.optim.groups import Group
-from torch_olf.optim.minibatch.scratch import Scratch, capacity
+from torch_olf.optim.minibatch.scratch import Scratch, Vector, capacity
 from torch_olf.optim.reductions import added
 
 #: Adam's, in units of the first gradient's norm.
@@ -50,6 +52,30 @@ class AdamDirection:
         torch._foreach_addcmul_(x, P, m, -size)
 
 
+@dataclass(frozen=True)
+class _Dealt(AdamDirection):
+    """A direction that mixes entries, for parameters that are sharded alike.
+
+    They are dealt out whole to the ranks, so that each works out the steps of its own share.
+    """
+
+    inner: AdamDirection
+    layout: tuple[Any, ...]
+    like: Tensor = field(compare=False)
+    entrywise = False
+
+    @property
+    def looks_ahead(self) -> bool:  # type: ignore[override]
+        return self.inner.looks_ahead
+
+    def move(self, x: Tensors, m: Tensors, P: Tensors, size: float) -> None:
+        own_m, own_P = (shards.dealt(parts, self.like) for parts in (m, P))
+        steps = torch.zeros_like(own_m)
+        if len(steps):
+            self.inner.move(steps.unbind(), own_m.unbind(), own_P.unbind(), size)
+        torch._foreach_add_(x, shards.undealt(steps, self.like, len(x)).unbind())
+
+
 class Sums(NamedTuple):
     """What a step learns about its gradient g, with P = 1/√(v + eps²)."""
 
@@ -77,6 +103,7 @@ class Update(NamedTuple):
     #: Whether the limit is estimated, which takes two more tensors per parameter.
     estimate: bool
     scratch: Scratch
+    partition: shards.Partition
     #: The most that β₁ and β₂ may be now, in a run whose m also looks ahead. None gives plain Adam.
     betas: tuple[float, float] | None = None
 
@@ -116,20 +143,41 @@ def advance(
     """Step some parameters of one group.
 
     Return the two slopes of their ``Sums``, and under an estimated limit each one's other two. All
-    are in units of ``move.unit``.
+    are in units of ``move.unit``, and weighted for a mean over the ranks.
     """
     alike: dict[tuple[Any, ...], list[_Piece]] = defaultdict(list)
-    for p, own in moving.items():
-        state = states[p]
-        rates = prepare(p, state, group, move)
-        alike[p.device, p.dtype, rates, move.direction.of(p, group)].append(_piece(p, state, own))
     each: dict[Tensor, Tensor] = {}
-    slopes = [
-        _advance(block, rates, group, move._replace(direction=direction), each)
-        for (device, _, rates, direction), pieces in alike.items()
-        for block in _blocks(pieces, capacity(device), direction.entrywise)
-    ]
+    slopes, is_split = [], move.partition.splits(moving)
+    for p, own in moving.items():
+        state, weight = states[p], move.partition.weight(p) if is_split else 1
+        if not weight:
+            slopes.append(nothing := leave_to_owner(p, state, group)[:2])
+            each |= {p: nothing} if move.estimate else {}
+            continue
+        rates, direction = prepare(p, state, group, move), move.direction.of(p, group)
+        piece = _piece(p, state, own)
+        if is_split and shards.is_sharded(p):
+            piece = _Piece._make((*map(shards.local, piece[:-2]), own, p))
+            if weight > 1 and not direction.entrywise:
+                direction = _Dealt(direction, shards.layout(p), p)
+        alike[p.device, p.dtype, weight, rates, direction].append(piece)
+    for (device, _, weight, rates, direction), pieces in alike.items():
+        found: dict[Tensor, Tensor] = {}
+        blocks: Iterable[list[_Piece]] = _blocks(pieces, capacity(device), direction.entrywise)
+        if isinstance(direction, _Dealt):  # One for each rank, however unevenly they are cut.
+            blocks = (pieces[i : i + weight] for i in range(0, len(pieces), weight))
+        for block in blocks:
+            sums = _advance(block, rates, group, move._replace(direction=direction), found)
+            slopes.append(sums if weight == 1 else sums * weight)
+        each |= found if weight == 1 else {p: sums * weight for p, sums in found.items()}
     return added(slopes), each
+
+
+def leave_to_owner(p: Tensor, state: dict[str, Any], group: Group) -> Tensor:
+    """Note that another rank steps this parameter, and return this rank's ``Sums``."""
+    state["moved"] = state.get("moved", False) or bool(group["lr"] > 0)
+    dtype = torch.promote_types(p.dtype.to_real(), torch.float32)
+    return p.new_zeros(len(Sums._fields), dtype=dtype)
 
 
 def prepare(p: Tensor, state: dict[str, Any], group: Group, move: Update) -> tuple[float, float]:
@@ -169,9 +217,8 @@ def _advance(
     if move.estimate:
         torch._foreach_lerp_(pull, g.parts, move.pull_rate)
         torch.sub(a.read(start), b.read(exact), out=a.flat).mul_(g.flat)
-        torch.abs(b.read(pull), out=b.flat)
-        for p, pair in zip(owners, pairs, strict=True):
-            each[p] = each[p] + pair.sum(1) if p in each else pair.sum(1)
+        for p, sums in zip(owners, _travel(a, b, pull, pairs), strict=True):
+            each[p] = each[p] + sums if p in each else sums
     if move.betas or move.direction.looks_ahead:
         torch._foreach_lerp_(g.parts, m, group["betas"][0])
         m = g.parts
@@ -187,6 +234,18 @@ def _advance(
         torch._foreach_copy_(x, exact)
         torch._foreach_copy_(residue, torch._foreach_sub(exact, x))
     return slopes
+
+
+def _travel(gains: Vector, spare: Vector, pull: Tensors, pairs: Tensors) -> Tensors:
+    """Return for each tensor the sum of its gains, and the 1-norm of its pull."""
+    if gains.flat.is_cpu:
+        torch.abs(spare.read(pull), out=spare.flat)
+        return [pair.sum(1) for pair in pairs]
+    # That would launch a kernel for each tensor. Norms can be had in one, and sums cannot.
+    gains.flat.sub_(torch.clamp(gains.flat, min=0, out=spare.flat))
+    norms = torch._foreach_norm([*spare.parts, *gains.parts, *pull], 1)
+    positive, negative, pulls = torch.stack(norms).view(3, -1)
+    return torch.stack([positive - negative, pulls], 1).unbind()
 
 
 def _new_state(p: Tensor, unit: float, estimate: bool) -> dict[str, Any]:

@@ -92,5 +92,8 @@ def _has_bfloat16(device: torch.device) -> bool:
     """Return whether the hardware multiplies in bfloat16. Emulating it is slower than float32."""
     if device.type == "cuda":
         return torch.cuda.get_device_capability(device) >= (8, 0)
-    is_native = device.type == "cpu" and torch.backends.mkldnn.is_available()
-    return is_native and bool(torch.cpu.get_capabilities().get("avx512_bf16"))
+    if not (device.type == "cpu" and torch.backends.mkldnn.is_available()):
+        return False
+    if hasattr(torch.cpu, "get_capabilities"):
+        return bool(torch.cpu.get_capabilities().get("avx512_bf16"))
+    return torch.cpu._is_avx512_bf16_supported()  # In older releases of torch.

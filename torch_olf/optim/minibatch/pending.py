@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
+from torch_olf.optim.distributed.shards import any_sharded
 from torch_olf.optim.groups import Group, check_players, is_game, parameters
 from torch_olf.optim.observation import Observation, parse, pooled_probes
 from torch_olf.optim.reductions import total_norm
@@ -57,6 +58,8 @@ class PendingObservations:
         self._pass: int | None = None
         self._passes_ended = 0
         self._any_differentiated = False
+        #: Warnings by topic, for the next step to give.
+        self.notes: dict[str, str] = {}
 
     def __iter__(self) -> Iterator[Observation]:
         return (entry.observation for entry in self._entries)
@@ -65,6 +68,8 @@ class PendingObservations:
         """Record an observation, and watch for its backward pass."""
         entry = _Entry(observation.detach())
         follows_a_pass = self._any_differentiated
+        if follows_a_pass and self._raw_norm is None and any_sharded(parameters(groups)):
+            follows_a_pass = False  # Until FSDP reduces a gradient, it keeps it out of ``.grad``.
 
         def on_backward(weight: Tensor | None) -> None:
             if weight is None:
@@ -79,6 +84,10 @@ class PendingObservations:
             if loss.requires_grad:
                 entry.hooks.append(loss.register_hook(on_backward))
         self._entries[entry] = None
+
+    def awaits_backward(self) -> bool:
+        """Return whether the latest observation has yet to be differentiated."""
+        return bool(self._entries) and next(reversed(self._entries)).weight is None
 
     def pool_probes(self) -> None:
         """Add up the probes so far. All but the latest observation's are already one sum."""

@@ -13,6 +13,7 @@ from typing import Annotated, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_olf.devices import wide
 from torch_olf.optim.groups import Group
 from torch_olf.optim.minibatch import adagrad
 from torch_olf.optim.minibatch.batch import Batch
@@ -24,6 +25,8 @@ from torch_olf.optim.schema import OPTIONAL, shaped
 #: The anchor averages over the last 1/ANCHOR of the run so far, and over at least ten steps.
 ANCHOR, FASTEST_FOLLOW = 4.0, 0.1
 
+#: The tensors that the state of one parameter has in any run.
+USUAL_ENTRIES = "origin", "reach", "gradient", "variation"
 #: What the state of one parameter holds.
 PARAMETER_STATE = {
     **adagrad.STATE,
@@ -54,10 +57,27 @@ def measure(owned: Sequence[tuple[Group, list[Tensor]]], state: Mapping[Tensor, 
     return gathered(found).sum(0)
 
 
-def move(batch: Batch, paces: Sequence[float], estimate: bool) -> dict[int, float]:
-    """Take each group's share of a full step. Return the steps in Adam's units, by group index.
+def distances(batch: Batch) -> dict[Tensor, list[float]]:
+    """Return each parameter's mean D in the coming step, which the next read fills in.
 
-    Only constraints use those, so without any the device is not read for them.
+    Only constraints need it. Nothing changes.
+    """
+    found: dict[Tensor, list[float]] = {}
+    for group, parameters in batch.on_sets if batch.seen.constraints else ():
+        for p in parameters:
+            if state := batch.state.get(p):
+                own, trial = Slices(group, p), state | {"reach": state["reach"].clone()}
+                D = adagrad.distance(own, trial, _point(own, group, p, state)[0])
+                batch.reads.later(D.mean(), found.setdefault(p, []).extend)
+    return found
+
+
+def move(
+    batch: Batch, paces: Sequence[float], estimate: bool, known: Mapping[Tensor, list[float]]
+) -> dict[int, float]:
+    """Take each group's share of a full step, with the ``distances`` that are ``known``.
+
+    If there are constraints, return the steps in Adam's units, by group index.
     """
     if not batch.on_sets:
         return {}
@@ -71,11 +91,17 @@ def move(batch: Batch, paces: Sequence[float], estimate: bool) -> dict[int, floa
         role = _Role(pace[id(group)], rotates, rotates and all_in_sets and not led, led)
         _start(batch, group, parameters)
         found = [_move(batch, group, p, role, estimate) for p in parameters]
-        lengths[id(group)] = gathered(found).mean()
-    if not batch.seen.constraints:
-        return {}
-    taken = dict(zip(lengths, gathered(list(lengths.values())).tolist(), strict=True))
-    return {i: taken[id(group)] for i, group in enumerate(groups) if id(group) in taken}
+        if not batch.seen.constraints:
+            continue
+        rate = role.pace * group["lr"]
+        if not estimate:
+            lengths[id(group)] = rate
+        elif all(p in known for p in parameters):
+            each = (known[p][0] / math.sqrt(batch.state[p]["steps"]) for p in parameters)
+            lengths[id(group)] = rate * sum(each) / len(parameters)
+        else:  # It is a first turn.
+            lengths[id(group)] = float(gathered(found).mean())
+    return {i: lengths[id(group)] for i, group in enumerate(groups) if id(group) in lengths}
 
 
 def enter(batch: Batch) -> bool:
@@ -120,10 +146,10 @@ def _squares(group: Group, p: Tensor, state: Any) -> Tensor:
         across = (own.dot(along, normal).square() / own.dot(normal, normal)).nan_to_num_(0.0, 0.0)
         change = (own.dot(along, along) - across).nan_to_num_(0.0, 0.0).clamp_min_(0)
     # A gradient that is not finite makes the unit so, whatever the projection made of it.
-    squares = torch.stack([own.dot(S, S).sum(), change.sum()]).double() * unit.double().square()
+    squares = wide(torch.stack([own.dot(S, S).sum(), change.sum()])) * wide(unit).square()
     if not state or "work" not in state:
         return torch.nn.functional.pad(squares, (0, 1))
-    return torch.cat([squares, (state["work"].double() * state["peak"])[None]])
+    return torch.cat([squares, (wide(state["work"]) * state["peak"])[None]])
 
 
 def _start(batch: Batch, group: Group, parameters: list[Tensor]) -> None:

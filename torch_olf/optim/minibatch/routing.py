@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_olf.optim.distributed import passes
 from torch_olf.optim.groups import Group, trained
 
 #: A number to differentiate, and the parameters that get its gradient.
@@ -74,12 +75,9 @@ def gradients(
         if not (parameters and value.requires_grad):
             found += [None] * len(parameters)
             continue
-        found += torch.autograd.grad(
-            value,
-            parameters,
-            None if seed is None else seed.to(value),
-            retain_graph=keep_graph or i + 1 < len(owed),
-            allow_unused=True,
+        own = None if seed is None else seed.to(value)
+        found += passes.gradients(
+            value, parameters, own, keep_graph=keep_graph or i + 1 < len(owed)
         )
     return found
 
@@ -103,4 +101,6 @@ class _Route(torch.autograd.Function):
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
         continues = ctx.needs_input_grad[0]
         found = gradients(ctx.owed, seed, keep_graph=continues)
+        if not continues:
+            passes.announce([value for value, _ in ctx.owed])
         return (seed if continues else None, None, *found)

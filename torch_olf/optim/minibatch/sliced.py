@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torch_olf.optim.clock import Clock
+from torch_olf.optim.distributed import shards
 from torch_olf.optim.groups import Group
 from torch_olf.optim.minibatch import adagrad
 from torch_olf.optim.minibatch.batch import Batch
-from torch_olf.optim.minibatch.direction import Update, prepare
+from torch_olf.optim.minibatch.direction import Update, leave_to_owner, prepare
 from torch_olf.optim.minibatch.slices import Slices
 from torch_olf.optim.reductions import gathered
 
@@ -50,8 +51,10 @@ class Allowance(NamedTuple):
 
 def starts_far_outside(batch: Batch) -> bool:
     """Return whether any slice is further from its set than the set is large."""
-    found = [(Slices(group, p), p) for group, parameters in batch.on_sets for p in parameters]
-    return bool(found and gathered([own.is_far(own.wide(p)).any() for own, p in found]).any())
+    whole = ((group, shards.whole(p)) for group, parameters in batch.on_sets for p in parameters)
+    sliced = ((Slices(group, p), p) for group, p in whole)
+    found = [own.is_far(own.wide(p)).any() for own, p in sliced]
+    return bool(found and gathered(found).any())
 
 
 def residual(group: Group, p: Tensor) -> Tensor:
@@ -59,9 +62,10 @@ def residual(group: Group, p: Tensor) -> Tensor:
     assert p.grad is not None
     if group["set"] is None:
         return p.grad
-    own = Slices(group, p)
-    x = own.wide(p)
-    return own.residual(x, own.felt(x, own.wide(p.grad)))
+    x, g = shards.whole(p), shards.whole(p.grad)
+    own = Slices(group, x)
+    x = own.wide(x)
+    return shards.assembled(shards.part(own.residual(x, own.felt(x, own.wide(g))), p), p)
 
 
 def advance(
@@ -76,8 +80,26 @@ def advance(
     """Step ``p``, whose residual is S, and whose limit is ``ratio`` times the model's.
 
     Return its ``Sums``, and three means over its entries: the limit if that is asked for, the step,
-    and the step as a share of the law's.
+    and the step as a share of the law's. Under ZeRO both are weighted for a mean over the ranks.
     """
+    weight = move.partition.weight(p) if move.partition.owners else 1
+    if not weight:
+        return (nothing := leave_to_owner(p, state, group)), nothing[:3]
+    # A slice may span the shards.
+    with shards.gathered(p, state) as (x, whole_state):
+        sums, lengths = _advance(x, shards.whole(S), whole_state, group, move, law, ratio)
+    return (sums, lengths) if weight == 1 else (sums * weight, lengths * weight)
+
+
+def _advance(
+    p: Tensor,
+    S: Tensor,
+    state: dict[str, Any],
+    group: Group,
+    move: Update,
+    law: Allowance,
+    ratio: float,
+) -> tuple[Tensor, Tensor]:
     own = Slices(group, p)
     move = move._replace(size=move.size * ratio)
     law = law._replace(longest=law.longest * ratio, scale=move.weight * ratio)

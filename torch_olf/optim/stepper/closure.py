@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from torch_olf.linear.taps import graph_nodes
-from torch_olf.optim import observation, reductions
+from torch_olf.optim import observation
 from torch_olf.optim.groups import Group, check_players
 from torch_olf.optim.observation import Key, Observation, values_of
+from torch_olf.optim.stepper.accumulation import LeftGradients, watching
 from torch_olf.optim.stepper.replay import Replay
 from torch_olf.optim.stepper.residual_layout import ResidualLayout
 from torch_olf.optim.stepper.variables import Role, Variables
+from torch_olf.ranks import Ranks
 
 
 @dataclass(eq=False)
@@ -60,9 +62,15 @@ class Closure:
         work: The calls and the products so far.
     """
 
-    def __init__(self, function: Callable[[], Any], groups: Sequence[Group]) -> None:
-        self.variables, self._groups = Variables(groups), groups
-        self._function, self.replay = function, Replay(self.variables.device)
+    def __init__(
+        self,
+        function: Callable[[], Any],
+        groups: Sequence[Group],
+        ranks: Ranks,
+        left: LeftGradients,
+    ) -> None:
+        self.variables, self._groups, self.ranks = Variables(groups), groups, ranks
+        self._function, self.replay = function, Replay(self.variables.device, ranks)
         self.start = self.variables.read()
         self._grads = [p.grad for p in self.variables.parameters]
         self.returned: Any = None
@@ -76,6 +84,7 @@ class Closure:
         self._observed: list[Observation] = []
         self._tokens: list[Tensor] = []
         self._own_backward = False
+        self._accumulated = left.first_changed(self.variables.parameters)
 
     @property
     def precision(self) -> float:
@@ -132,7 +141,7 @@ class Closure:
             self.layout = self._layout(observed, first)
         self._observed = []
         self.has_products &= not self._own_backward
-        *values, mean = reductions.average([t.detach() for t in (*losses.values(), constraints)])
+        *values, mean = self.ranks.average([t.detach() for t in (*losses.values(), constraints)])
         call = Call(x, dict(zip(losses, map(float, values), strict=True)), mean)
         call.residual = None if self.layout is None else self.layout.whole()
         self.graph = Graph(call, losses, constraints)
@@ -159,7 +168,7 @@ class Closure:
             self.use_differences()
             call.gradient = self.evaluate(call.x, weights, viewpoint).gradient
             return call
-        (call.gradient,) = reductions.average([graph.gradient.detach()])
+        (call.gradient,) = self.ranks.average([graph.gradient.detach()])
         return call
 
     def finish(self, call: Call) -> None:
@@ -177,9 +186,18 @@ class Closure:
 
     def _call(self) -> Any:
         self._observed, self._tokens = [], []
-        for p in self.variables.parameters:
-            p.grad = None
-        return self._function()
+        for own in self.variables.parameters:
+            own.grad = None
+        p, self._accumulated = self._accumulated, None
+        if p is None:
+            return self._function()
+        with watching(self.variables.parameters, p) as passes:
+            returned = self._function()
+        ends = (*self.variables.parameters, *self._tokens)
+        if passes.kept_earlier and any(own.grad is not None for own in ends):
+            losses = [*observation.mean_losses(self._observed).values()]
+            passes.require_same(self._grads, losses, self.precision)
+        return returned
 
     def _gradients(
         self, graph: Graph, role: Role, members: list[int], keep: bool
@@ -254,7 +272,11 @@ class Closure:
     def _layout(self, observed: list[Observation], first: bool) -> ResidualLayout | None:
         """Return a call's residuals, which must be those of the step's earlier calls."""
         like = torch.zeros(0, dtype=self.variables.dtype, device=self.variables.device)
-        layout = ResidualLayout(observed, like) if any(o.residuals for o in observed) else None
+        layout = (
+            ResidualLayout(observed, like, self.ranks)
+            if any(o.residuals for o in observed)
+            else None
+        )
         known, found = ({} if own is None else own.shapes for own in (self.layout, layout))
         if not first and list(known) != list(found):
             changed = known.keys() ^ found.keys() or found.keys()
@@ -281,7 +303,7 @@ class Closure:
         for seen in observed:
             observation.check_shapes(seen.constraints, self.shapes)
         totals, counts = zip(*(observation.tally(parts[k], like) for k in self.shapes), strict=True)
-        (count,) = reductions.average([torch.cat([c.flatten() for c in counts])])
+        (count,) = self.ranks.average([torch.cat([c.flatten() for c in counts])])
         self.seen = count > 0
         return torch.cat([total.flatten() for total in totals]) / count.where(self.seen, 1.0)
 

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import generic, pull_back, pull_back_many
-from torch_olf.optim import reductions
 from torch_olf.optim.stepper.closure import Call, Closure, Graph
 from torch_olf.optim.stepper.variables import Role
 
@@ -79,7 +78,7 @@ class ClosureJacobian:
         closure.work += 1 if v.ndim == 1 else -(-len(v) // BATCH_GAIN)
         with contextlib.suppress(RuntimeError):  # An operation has no double backward.
             assert closure.graph is not None
-            (found,) = reductions.average([product(closure.graph, v)])
+            (found,) = closure.ranks.average([product(closure.graph, v)])
             if math.isfinite(found.abs().max()):
                 return found
         closure.use_differences()
@@ -167,7 +166,7 @@ def constraint_slopes(closure: Closure, x: Tensor, direction: Tensor) -> Tensor:
     if slopes is None:
         moved = variables.project(call.x + direction).where(direction != 0, call.x)
         slopes = closure.run(moved).constraints - call.constraints
-    return reductions.average([slopes.abs().nan_to_num(0.0, 1.0)])[0]
+    return closure.ranks.average([slopes.abs().nan_to_num(0.0, 1.0)])[0]
 
 
 def linearise(closure: Closure, call: Call) -> ClosureJacobian:

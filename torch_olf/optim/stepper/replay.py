@@ -13,7 +13,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.utils import _python_dispatch
 
 from torch_olf.linear.jacobian import ignoring
-from torch_olf.optim import reductions
+from torch_olf.ranks import Ranks
 
 T = TypeVar("T")
 #: Buffers by their module and name: the tensor that was registered, and a copy of its values.
@@ -32,8 +32,8 @@ class Replay:
         precision: The rounding unit of the autocast regions that modules ran in, or 0.
     """
 
-    def __init__(self, device: torch.device) -> None:
-        self._device, self._thread = device, threading.get_ident()
+    def __init__(self, device: torch.device, ranks: Ranks) -> None:
+        self._device, self._ranks, self._thread = device, ranks, threading.get_ident()
         self._modules: set[nn.Module] = set()
         self._before: Buffers = {}
         self._after: Buffers | None = None
@@ -77,7 +77,7 @@ class Replay:
         self._end = _read(self._start)
         moved = torch.tensor(float(not _same(self._start, self._end)), device=self._device)
         # A model may communicate as it runs, so every rank must make the same calls.
-        if not reductions.average([moved])[0]:
+        if not self._ranks.average([moved])[0]:
             return False
         self.undo()
         with _OwnGenerators(self._start) as own:

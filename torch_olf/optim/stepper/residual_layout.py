@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
-from torch_olf.optim import observation, reductions
+from torch_olf.optim import observation
 from torch_olf.optim.observation import Name, Observation
+from torch_olf.ranks import Ranks
 
 Shapes = dict[Name, list[int]]
 
@@ -25,7 +26,8 @@ class ResidualLayout:
         positions: Where ``own`` lies in the whole.
     """
 
-    def __init__(self, observed: Sequence[Observation], like: Tensor) -> None:
+    def __init__(self, observed: Sequence[Observation], like: Tensor, group: Ranks) -> None:
+        self._group = group
         if not all(seen.residuals for seen in observed):
             raise ValueError(
                 "The closure observed both a loss and a residual, and OLF needs one of them. "
@@ -36,7 +38,7 @@ class ResidualLayout:
         self.own = flat[0] if len(flat) == 1 else torch.cat(flat)
         if len(observed) > 1:
             self.own = self.own / math.sqrt(len(observed))
-        ranks, rank = reductions.world_size(), reductions.rank()
+        ranks, rank = group.size, group.rank
         self.shapes: Shapes = {
             name: list(own[0].shape) if len(own) == 1 else [len(values)]
             for (name, own), values in zip(parts.items(), flat, strict=True)
@@ -45,7 +47,7 @@ class ResidualLayout:
         if ranks > 1:
             counts = like.new_zeros(len(flat), ranks)
             counts[:, rank] = like.new_tensor([len(values) for values in flat])
-            counts = reductions.total(counts).round().long()
+            counts = group.total(counts).round().long()
             mine = torch.arange(counts.numel(), device=like.device) % ranks == rank
             self.positions = mine.repeat_interleave(counts.flatten()).nonzero()[:, 0]
             self.shapes = {name: [n] for name, n in zip(parts, counts.sum(1).tolist(), strict=True)}
@@ -53,11 +55,11 @@ class ResidualLayout:
 
     def whole(self) -> Tensor:
         """Return the entries of all ranks."""
-        own, ranks = self.own.detach(), reductions.world_size()
+        own, ranks = self.own.detach(), self._group.size
         if ranks == 1:
             return own
         spread = own.new_zeros(sum(self._sizes)).index_copy_(0, self.positions, own)
-        return reductions.total(spread) / math.sqrt(ranks)
+        return self._group.total(spread) / math.sqrt(ranks)
 
     def named(self, whole: Tensor) -> dict[Name, Tensor]:
         """Return the flat entries of each residual."""

@@ -10,7 +10,6 @@ from torch_olf.linear import rowwise as rw
 from torch_olf.linear.batch_jacobian import MOST_ENTRIES, GraphJacobian, JacobianBuilder
 from torch_olf.linear.factored import Block, FactoredJacobian
 from torch_olf.linear.jacobian import LinearMap, generic
-from torch_olf.optim import reductions
 from torch_olf.optim.stepper.closure import Call, Closure
 from torch_olf.optim.stepper.merit import AugmentedLagrangian, ComposedMap, MeritPoint, joined
 from torch_olf.optim.stepper.state import ResidualState, StepperState
@@ -56,7 +55,7 @@ class ResidualMerit(AugmentedLagrangian):
 
     def row_jacobian(self, point: MeritPoint) -> LinearMap:
         """Return the derivative of the rows: formed where it fits, and else as products."""
-        closure, ranks = self.closure, reductions.world_size()
+        closure, ranks = self.closure, self.closure.ranks.size
         if not closure.has_graph(point.call):
             closure.run(point.call.x)
         assert closure.graph is not None and closure.layout is not None
@@ -70,16 +69,16 @@ class ResidualMerit(AugmentedLagrangian):
             self.memory.owners = self._builder.owners
         if ranks == 1 and formed is not None:
             return formed.moved(places, weights, count) if self.constraints.size else formed
-        if ranks > 1 and not reductions.total(output.new_full((), formed is None)):
+        if ranks > 1 and not self.closure.ranks.total(output.new_full((), formed is None)):
             assert formed is not None
-            whole = reductions.total(formed.moved(places, weights, count).dense())
+            whole = self.closure.ranks.total(formed.moved(places, weights, count).dense())
             index = torch.arange(count, device=whole.device)
             return FactoredJacobian([Block.plain(index, whole)], count)
         return self._products(graph, places, weights, count)
 
     def _placement(self, call: Call) -> tuple[Tensor, Tensor, int]:
         """Return the row of each of this rank's entries, its weight there, and the rows' count."""
-        layout, ranks = self.closure.layout, reductions.world_size()
+        layout, ranks = self.closure.layout, self.closure.ranks.size
         assert layout is not None and call.residual is not None
         first, count = len(call.residual), len(call.residual) + self.constraints.size
         places = joined(layout.positions, torch.arange(first, count, device=call.x.device))
@@ -91,12 +90,12 @@ class ResidualMerit(AugmentedLagrangian):
         self, graph: GraphJacobian, places: Tensor, weights: Tensor, count: int
     ) -> LinearMap:
         def jvp(v: Tensor) -> Tensor:
-            return reductions.total(
+            return self.closure.ranks.total(
                 v.new_zeros(count).index_add_(0, places, weights * graph.jvp(v))
             )
 
         def vjp(v: Tensor) -> Tensor:
-            return reductions.total(graph.vjp(weights * v[places]))
+            return self.closure.ranks.total(graph.vjp(weights * v[places]))
 
         _require_adjoint(jvp, vjp, weights.new_empty(self.size), self.closure.precision)
         return ComposedMap(jvp, vjp, graph.dense)

@@ -15,6 +15,7 @@ for good once it proves noisy or not convex, or shares a parameter, or binds sev
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -23,6 +24,7 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_olf.devices import moved, wide
 from torch_olf.optim.groups import Group, is_game, limits, trained
 from torch_olf.optim.minibatch.batch import Batch
 from torch_olf.optim.minibatch.game.step_size import PlayerState, pace, player
@@ -30,7 +32,7 @@ from torch_olf.optim.minibatch.multipliers import probe as probes
 from torch_olf.optim.minibatch.multipliers.controller import Controller
 from torch_olf.optim.minibatch.multipliers.plan import Plans
 from torch_olf.optim.observation import Key, Observation
-from torch_olf.optim.reductions import average, gathered
+from torch_olf.optim.reductions import gathered
 from torch_olf.optim.schema import Count, Size, shaped
 
 #: A violation pulls back with at most this many √v, which is a steady gradient's full step.
@@ -71,6 +73,8 @@ class Barrier:
     precision: Size = 0.0
     #: Each player's turns then. One that has moved since has left the floor behind.
     turns: dict[str, Count] = field(default_factory=dict)
+    #: The positions of the trained parameters that it depended on then.
+    felt: list[Count] = field(default_factory=list)
 
 
 class _Part(NamedTuple):
@@ -82,12 +86,14 @@ class _Part(NamedTuple):
     G: Tensor
     #: For each of its numbers, the entry that depends on it.
     owner: Tensor
+    #: Among the trained parameters.
+    position: int
 
     def sums(self, terms: Sequence[Tensor], like: Tensor) -> Tensor:
         """Return a row for each term, with its sum over each entry's numbers."""
-        rows = torch.stack(list(terms)).reshape(len(terms), -1).double()
+        rows = wide(torch.stack(list(terms)).reshape(len(terms), -1))
         sums = rows.new_zeros(len(terms), len(like)).index_add_(1, self.owner.ravel(), rows)
-        return sums.to(like.device)
+        return moved(sums, like.device)
 
 
 class _Solved(NamedTuple):
@@ -98,7 +104,10 @@ class _Solved(NamedTuple):
     parts: list[_Part]
     weight: Tensor | None
     #: The most that its player's step may be, as a multiple of the last one.
-    growth: float
+    growth: Tensor | float
+
+
+Solutions = dict[Key, _Solved]
 
 
 @dataclass
@@ -124,25 +133,23 @@ class Barriers:
         for key, c in seen.constraints.items() if is_game(groups) else ():
             is_new = key[0] == "ineq" and key not in known.each and plans.law(key) is None
             if (is_new or key in self.each) and isinstance(c, Tensor) and c.numel():
-                c = c.reshape(-1).double()
+                c = wide(c.reshape(-1))
                 sums = [c.sum(), (c * torch.arange(1, len(c) + 1, device=c.device)).sum()]
                 found = (probes.gradients(groups, [(s, trained(groups))]) for s in sums[: len(c)])
                 seen.probes["barrier", key[1]] = 1, [g for own in found for g in own]
 
-    def solve(
-        self, batch: Batch, players: Mapping[str, PlayerState], rms: probes.Rms
-    ) -> dict[Key, _Solved]:
-        """Take the probes out of ``batch``, and return the inequalities that still qualify.
+    def solve(self, batch: Batch, players: Mapping[str, PlayerState], rms: probes.Rms) -> Solutions:
+        """Return the inequalities that still qualify, as far as the next read does not refute it.
 
-        It also gives ``batch`` the ``growth`` that they allow.
+        With that read, ``batch`` gets the ``growth`` that they allow.
         """
-        found, seen = {}, batch.seen
+        found, seen, batch.growth = {}, batch.seen, {}
         for key, whole in seen.constraints.items():
-            probed = seen.probes.pop(("barrier", key[1]), None) if key[0] == "ineq" else None
+            probed = seen.probes.get(("barrier", key[1])) if key[0] == "ineq" else None
             c = whole.reshape(-1)
             if probed is None or key in seen.seen:
                 continue
-            if (parts := _parts(batch.groups, probed, len(c))) is None:
+            if (parts := _parts(batch, probed, len(c), self.each.get(key))) is None:
                 continue
             if key in self.each:
                 if own := _solve(self.each[key], c, parts, batch, players, rms):
@@ -155,13 +162,16 @@ class Barriers:
         for key, own in found.items():
             # A ball's gradient is zero at its centre, so a first step may not know whom it binds.
             bound = [part.group for part in own.parts] or (() if key in self.each else batch.groups)
-            for name in map(player, bound):
-                batch.growth[name] = min(batch.growth.get(name, math.inf), own.growth)
+            allow = functools.partial(_allow, batch.growth, set(map(player, bound)))
+            if isinstance(own.growth, Tensor):
+                batch.reads.later(own.growth, allow)
+            else:
+                allow([own.growth])
         return found
 
     def update(
         self,
-        solved: dict[Key, _Solved],
+        solved: Solutions,
         batch: Batch,
         players: Mapping[str, PlayerState],
         known: Controller,
@@ -178,6 +188,7 @@ class Barriers:
             barrier.floor = torch.where(keeps, barrier.floor, c + linear)
             barrier.change = torch.where(keeps, barrier.change, change)
             barrier.turns = {name: own.turns for name, own in players.items()}
+            barrier.felt = [part.position for part in parts]
             self.each[key] = barrier
             if key in known.each:
                 multiplier = known.each[key].multiplier
@@ -205,18 +216,24 @@ def _solve(
     bend, room = c - own.floor, own.change + own.slack
     own.precision = max(own.precision, *(torch.finfo(part.p.dtype).eps for part in parts))
     rounding = ROUNDINGS * own.precision * (size + room + c.abs())
-    numbers = (bend < -rounding).any(), (bend / (room + rounding)).nan_to_num(0.0).max()
-    is_concave, bent, late = gathered([x.double() for x in (*numbers, own.late.max())]).tolist()
-    is_current, growth = own.turns.get(name) == players[name].turns, GROWTH
-    if late > PATIENCE or (is_current and is_concave):
-        return None
-    if is_current and bent > 0:
+    fails: Tensor = own.late.max() > PATIENCE
+    growth = reach.new_full((), GROWTH)
+    if own.turns.get(name) == players[name].turns:
+        fails |= (bend < -rounding).any()
+        bent = (bend / (room + rounding)).nan_to_num(0.0).max().clamp_min(0)
         # The curvature's part grows with the square of the step, which lands at the deadline.
-        growth = min(math.sqrt(CURVATURE / bent) * pace(batch.clock, 1.0).landing, GROWTH)
-    gap = (c / (reach * min(growth, 1.0))).clamp_(max=RESTORING)
+        growth = growth.fmin((CURVATURE / bent).sqrt() * pace(batch.clock, 1.0).landing)
+    if batch.reads.decide(fails, any, guess=False):
+        return None
+    gap = (c / (reach * growth.clamp(max=1.0))).clamp_(max=RESTORING)
     weight = ((push + pull * gap) / square).nan_to_num_(0.0, 0.0, 0.0).clamp_(min=0).to(c)
     own.multiplier = own.multiplier.lerp(weight * _unscaling(batch, c), AVERAGING)
     return _Solved(own, c, parts, weight, growth)
+
+
+def _allow(growth: dict[str, float], names: Iterable[str], most: Sequence[float]) -> None:
+    for name in names:
+        growth[name] = min(growth.get(name, math.inf), *most)
 
 
 def _sums(part: _Part, rms: Tensor, like: Tensor) -> Tensor:
@@ -233,12 +250,12 @@ def _sums(part: _Part, rms: Tensor, like: Tensor) -> Tensor:
 
 
 @contextlib.contextmanager
-def weighted(solved: dict[Key, _Solved]) -> Iterator[None]:
+def weighted(solved: Solutions) -> Iterator[None]:
     """Add w·G to the gradients for the time of a step."""
     kept = []
     try:
         for _, _, parts, weight, _ in solved.values():
-            for group, p, _, G, owner in parts:
+            for group, p, _, G, owner, _ in parts:
                 if weight is not None and p.grad is not None:
                     kept.append((p, p.grad))
                     term = weight.to(G)[owner] * G
@@ -249,30 +266,41 @@ def weighted(solved: dict[Key, _Solved]) -> Iterator[None]:
             p.grad = gradient
 
 
-def _parts(groups: Sequence[Group], probed: list[Tensor], count: int) -> list[_Part] | None:
+def _parts(
+    batch: Batch, probed: list[Tensor], count: int, last: Barrier | None
+) -> list[_Part] | None:
     """Return what an inequality depends on, or None unless its entries divide one player."""
-    owned = [(group, p) for group in groups for p in trained([group])]
+    owned = [(group, p) for group in batch.groups for p in trained([group])]
     plain, numbered = probed[: len(owned)], probed[-len(owned) :]
-    norms = gathered(torch._foreach_norm([*plain, *numbered])).view(2, -1).sum(0).tolist()
-    parts, misses = [], []
-    for (group, p), G, H, norm in zip(owned, plain, numbered, norms, strict=True):
-        if norm:
-            if group["set"] is not None or p.is_complex():
-                return None
-            place = (H / G).nan_to_num_(1.0).round_().clamp_(1, count)
-            misses.append(torch.stack([(H - place * G).square().sum(), G.square().sum()]))
-            parts.append(_Part(group, p, p.to(G, copy=True), G, place.long() - 1))
-    if len({player(part.group) for part in parts}) > 1:
+    norms = gathered(torch._foreach_norm([*plain, *numbered])).view(2, -1).sum(0)
+    may_guess = last is not None and all(i < len(owned) for i in last.felt)
+    felt = batch.reads.decide(norms, _not_zero, last.felt if last and may_guess else None)
+    chosen = [owned[i] for i in felt]
+    is_unfit = any(group["set"] is not None or p.is_complex() for group, p in chosen)
+    if is_unfit or len({player(group) for group, _ in chosen}) > 1:
         return None
-    miss, whole = gathered(misses).sum(0).tolist() if parts and count > 1 else (0.0, 0.0)
-    return parts if miss <= MISMATCH * whole else None
+    parts, misses = [], []
+    for i, (group, p) in zip(felt, chosen, strict=True):
+        G, H = plain[i], numbered[i]
+        place = (H / G).nan_to_num_(1.0).round_().clamp_(1, count)
+        misses.append(torch.stack([(H - place * G).square().sum(), G.square().sum()]))
+        parts.append(_Part(group, p, p.to(G, copy=True), G, place.long() - 1, i))
+    if not parts or count == 1:
+        return parts
+    miss, whole = gathered(misses).sum(0)
+    divides = batch.reads.decide(miss <= MISMATCH * whole, all, True if last else None)
+    return parts if divides else None
+
+
+def _not_zero(numbers: Sequence[float]) -> list[int]:
+    return [i for i, number in enumerate(numbers) if number]
 
 
 def _unscaling(batch: Batch, like: Tensor) -> Tensor | float:
     """Return the gradient of the mean loss as a multiple of ``.grad``."""
     if batch.scaling is None:
         return 1.0
-    norm, raw, weight = average([gathered(batch.scaling)])[0].to(like)
+    norm, raw, weight = batch.partition.ranks.average([gathered(batch.scaling)])[0].to(like)
     return (raw / norm / weight).nan_to_num(1.0, 1.0, 1.0).abs()
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_olf.devices import wide, widest
 from torch_olf.optim.groups import Group, limits
 from torch_olf.optim.minibatch.game.step_size import FORGETTING, HUGE, STEADY, Motion, Move
 
@@ -37,7 +38,10 @@ class GroupDirection:
         """Return the norms that ``motion`` reads."""
         travelled = torch._foreach_sub(self.z, self._kept("origin"))
         vectors = [*self.g, *self.change, *self._kept("average"), *self.surprise, *travelled]
-        return torch._foreach_norm(vectors, 2, torch.float64)
+        dtype = torch.float64
+        if any(widest(device) != dtype for device in {z.device for z in self.z}):
+            return [wide(norm) for norm in torch._foreach_norm(vectors)]
+        return torch._foreach_norm(vectors, 2, dtype)
 
     def motion(self, norms: Iterator[float]) -> Motion:
         """Return the group's sums, from as many ``norms`` as it has."""

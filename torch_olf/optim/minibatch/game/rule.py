@@ -17,7 +17,6 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any
 
-import torch
 from torch import Tensor
 
 from torch_olf.optim.clock import Clock
@@ -37,6 +36,8 @@ from torch_olf.optim.schema import OPTIONAL, Positive, Size, shaped
 TOLERANCE = 0.05
 
 _Alike = Annotated[Tensor, shaped("parameter")]
+#: The tensors that the state of one parameter has in any run.
+USUAL_ENTRIES = "power", "origin", "gradient", "average", "anchor"
 #: What the state of one parameter holds. After a migration, the anchor waits for the next turn.
 PARAMETER_STATE = {
     "mass": Size,
@@ -70,6 +71,8 @@ class Play:
             directions.setdefault(player(group), []).append(
                 GroupDirection(group, found, batch.state)
             )
+        extents = self._extents(batch, directions)
+        distances = projected.distances(batch) if self.estimate else {}
         motions, squares, losses, residual = _measure(batch, directions, constraints)
         if not math.isfinite(sum(map(sum, squares.values())) + residual * residual):
             return None
@@ -89,12 +92,12 @@ class Play:
         # While a constraint is behind, the plan does not hold the step back.
         throttle = 1.0 if constraints.behind() else step_size.throttle(V, clock)
         pace = step_size.pace(clock, throttle)
-        moves = self._moves(motions, directions, pace)
+        moves = self._moves(motions, extents, pace)
         shares = self._shares(batch, moves, squares, pace)
         steps = self._move(batch, {name: moves[name] for name in motions}, directions, shares)
         taken = [steps.get(player(group), 0.0) * group["lr"] for group in batch.groups]
         paces = [throttle * pace.landing * shares.get(player(own), 1.0) for own in batch.groups]
-        for index, step in projected.move(batch, paces, self.estimate).items():
+        for index, step in projected.move(batch, paces, self.estimate, distances).items():
             taken[index] = step
         moved = {id(group) for group, _ in batch.moving}
         lr = max(step for step, own in zip(taken, batch.groups, strict=True) if id(own) in moved)
@@ -113,6 +116,16 @@ class Play:
             return projected.rms(state)
         return state["power"].sqrt() * self.players[player(group)].unit
 
+    def _extents(
+        self, batch: Batch, directions: Mapping[str, Sequence[GroupDirection]]
+    ) -> dict[str, list[float]]:
+        """Return the extent of each player whose first turn it is, which the next read fills in."""
+        found: dict[str, list[float]] = {}
+        for name in directions.keys() - self.players.keys():
+            extent = step_size.extent([(own.group, own.parameters) for own in directions[name]])
+            batch.reads.later(extent, found.setdefault(name, []).extend)
+        return found
+
     def _learn(self, squares: Mapping[str, list[float]], residual: float, clock: Clock) -> float:
         """Return V on the players' latest batches. V₀ counts each player from its first turn."""
         joining = sum(own[0] for name, own in squares.items() if name not in self.stationarity)
@@ -126,7 +139,7 @@ class Play:
     def _moves(
         self,
         motions: Mapping[str, Motion],
-        directions: Mapping[str, Sequence[GroupDirection]],
+        extents: Mapping[str, Sequence[float]],
         pace: Pace,
     ) -> dict[str, Move]:
         """Take in the motions, and return the move that each player would make by itself."""
@@ -137,8 +150,7 @@ class Play:
         travel = max((own.distance / own.size for own in players.values()), default=0.0)
         for name, motion in motions.items():
             if name not in players:
-                owned = [(own.group, own.parameters) for own in directions[name]]
-                players[name] = PlayerState.new(owned, pace.steps)
+                players[name] = PlayerState.new(extents[name], pace.steps)
             players[name].learn(motion, travel, ceiling, pace)
         moves = {}
         for name, own in players.items():
@@ -215,16 +227,17 @@ def _measure(
     seen, on_sets = batch.seen, defaultdict(list)
     for group, parameters in batch.on_sets:
         on_sets[player(group)].append((group, parameters))
-    residual: Tensor | float = 0.0
-    if seen.losses:
-        values = [*seen.losses.values(), *seen.constraints.values()]
-        residual = nan_unless_finite(values).double() + constraints.coming_residual(seen)
     found = [norm for owned in directions.values() for own in owned for norm in own.norms()]
     found += [
         square for part in on_sets.values() for square in projected.measure(part, batch.state)
     ]
-    found += [loss.double() for loss in seen.losses.values()]
-    numbers = iter(gathered([*found, torch.as_tensor(residual, dtype=torch.float64)]).tolist())
+    found += seen.losses.values()
+    residual = 0.0
+    if seen.losses:
+        residual, violations = constraints.coming_residual(seen)
+        values = [*seen.losses.values(), *seen.constraints.values()]
+        found += [nan_unless_finite(values), *violations]
+    numbers = iter(batch.reads.now(gathered(found)))
     motions = {
         name: Motion._make(map(sum, zip(*(own.motion(numbers) for own in owned), strict=True)))
         for name, owned in directions.items()
@@ -232,4 +245,5 @@ def _measure(
     squares = {name: [motion.gradient, motion.change, 0.0] for name, motion in motions.items()}
     for name in on_sets:
         squares[name] = [free + next(numbers) for free in squares.get(name, [0.0, 0.0, 0.0])]
-    return motions, squares, {name: next(numbers) for name in seen.losses}, next(numbers)
+    losses = {name: next(numbers) for name in seen.losses}
+    return motions, squares, losses, math.hypot(residual, *numbers)

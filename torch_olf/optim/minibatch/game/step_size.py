@@ -18,6 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_olf.devices import wide
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, limits
 from torch_olf.optim.reductions import gathered
@@ -157,10 +158,9 @@ class PlayerState:
     lag: Size = 0.0
 
     @classmethod
-    def new(cls, owned: Sequence[tuple[Group, list[Tensor]]], step: int) -> PlayerState:
-        """Return the state before a player's first turn."""
-        sums = [_extent(group, p) for group, parameters in owned for p in parameters]
-        square, width, entries = gathered(sums).sum(0).tolist()
+    def new(cls, extent: Sequence[float], step: int) -> PlayerState:
+        """Return the state before a player's first turn, given its ``extent``."""
+        square, width, entries = extent
         size, width = math.sqrt(square / entries), width / entries
         boxed = 0 < width < math.inf
         size = min(size or 1.0, width) if boxed else size or UNKNOWN_SIZE
@@ -269,6 +269,11 @@ def pace(clock: Clock, throttle: float) -> Pace:
     return Pace(clock.steps, max(horizon, 1.0), throttle, landing, settle, separation)
 
 
+def extent(owned: Sequence[tuple[Group, list[Tensor]]]) -> Tensor:
+    """Return the sums of a player's squares, of its bounds' widths, and of its entries."""
+    return gathered([_extent(group, p) for group, found in owned for p in found]).sum(0)
+
+
 def _cosine(a: float, b: float, difference: float) -> float:
     """Return the cosine of two vectors, from the squared norms of each and of their difference."""
     if not (a and b):
@@ -277,10 +282,9 @@ def _cosine(a: float, b: float, difference: float) -> float:
 
 
 def _extent(group: Group, p: Tensor) -> Tensor:
-    """Return the sums of a parameter's squares, of its bounds' widths, and of its entries."""
-    x = p.double()
+    x = wide(p)
     width = torch.full_like(x, math.inf)
     if group["bounds"] is not None:
         lower, upper = limits(group, x)
         width.copy_(upper - lower)
-    return torch.stack([x.square().sum(), width.sum(), x.new_tensor(x.numel())])
+    return torch.stack([x.square().sum(), width.sum(), x.new_full((), x.numel())])

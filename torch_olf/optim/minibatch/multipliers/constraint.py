@@ -24,6 +24,7 @@ from torch_olf.optim.minibatch.multipliers.plan import Tick
 from torch_olf.optim.minibatch.multipliers.probe import IDLE, Answer
 from torch_olf.optim.minibatch.multipliers.progress import Norms, Progress
 from torch_olf.optim.minibatch.multipliers.sensitivity import Sensitivity
+from torch_olf.optim.reads import HostReads
 from torch_olf.optim.schema import Count, Positive
 
 #: A single entry has no others that answer with it, so on a law of its own λ may be this much
@@ -39,6 +40,15 @@ class Drive(NamedTuple):
     momentum: float
     #: The length of the run in steps, as far as it is known.
     horizon: float
+
+
+class Lesson(NamedTuple):
+    """A probe before the constraint has taken it in, as it does only if the step is taken."""
+
+    table: Tensor
+    sensitivity: Sensitivity
+    #: The mix's length, and its first violation.
+    numbers: list[float]
 
 
 @dataclass
@@ -89,31 +99,39 @@ class Constraint:
         uneven = (index * (math.sqrt(5) - 1) / 2).frac_().add_(0.5).to(excess)
         return (signs.add_(IDLE) * uneven * scale).to(values)
 
-    def learn(self, answer: Answer, table: Tensor, steps: Sequence[float]) -> None:
+    def lesson(self, table: Tensor, reads: HostReads) -> Lesson:
+        """Return what ``learn`` needs of a probe's table, which the next read completes."""
+        own, (sampled, length) = self.multiplier, self.sensitivity.sampled(table, reads)
+        # The mix was divided by the share of the entries that it covers.
+        first = self._mix(table) @ own.first / table[0].to(own.value).sign().mean()
+        found = Lesson(table, sampled, [])
+        reads.later(torch.stack([length, first]), found.numbers.extend)
+        return found
+
+    def learn(self, answer: Answer, lesson: Lesson, steps: Sequence[float]) -> None:
         """Take in a probe. At the first, a violated entry starts from the least-squares λ.
 
         That is the paper's choice. It counts as far as it explains the objective's gradient.
         """
-        own, known = self.multiplier, self.sensitivity
-        is_first = not known.price
-        known.learn(answer, table)
-        counts, mix = table[0].to(own.value), (table[1] / table[0]).nan_to_num_(0.0).to(own.value)
-        # The mix was divided by the share of the entries that it covers.
-        first = float(mix @ own.first / counts.sign().mean())
+        own, (table, known, (length, first)) = self.multiplier, lesson
+        self.sensitivity, is_first = known, not known.price
+        known.learn(answer, table, length)
         felt = (step for h, step in zip(answer.response, steps, strict=True) if h)
         self.demand.learn(first / answer.steepest, max(felt, default=0.0))
         if is_first and known.price:
-            mix.mul_((own.first != 0) & (own.value == 0))
+            mix = self._mix(table).mul_((own.first != 0) & (own.value == 0))
             own.value = own.moved(None, mix, None, answer.balance**2 * answer.least_squares)
 
-    def advance(self, entries: Entries, values: Tensor, drive: Drive, tick: Tick) -> Tensor:
+    def advance(
+        self, entries: Entries, values: Tensor, drive: Drive, tick: Tick, reads: HostReads
+    ) -> Tensor:
         """Move the multiplier. Return the norms for ``settle``, still on the device."""
         own, gain, sensitivity = self.multiplier, self.gain, self.sensitivity
         values = values.to(own.value)
         self.visits += 1
         excess, change, gap = own.observe(entries, values, tick, self._averaging)
-        sensitivity.observe(entries, values)
-        active, scale = own.active(entries, excess), sensitivity.scale(entries, excess)
+        typical = sensitivity.observe(entries, values, reads)
+        active, scale = own.active(entries, excess), sensitivity.scale(entries, excess, typical)
         scaled, acting = (excess, active) if scale is None else (excess * scale, active * scale)
         loose = tick.share * (own.kind == "eq" and scale is not None)
         if rate := gain.retune(sensitivity.at(drive.steps), sensitivity, drive.momentum, loose):
@@ -157,6 +175,9 @@ class Constraint:
         if is_single and own.kind == "eq":
             found[-1] = value[0]
         return found
+
+    def _mix(self, table: Tensor) -> Tensor:
+        return (table[1] / table[0]).nan_to_num_(0.0).to(self.multiplier.value)
 
     @property
     def _averaging(self) -> float:

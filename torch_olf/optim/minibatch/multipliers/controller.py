@@ -1,25 +1,28 @@
 """All the constraints of a run: their term in the Lagrangian, and their update after a step."""
 
+import functools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_olf.devices import wide
 from torch_olf.optim import observation
 from torch_olf.optim.clock import Clock
-from torch_olf.optim.groups import Group, is_game, precision_of
+from torch_olf.optim.groups import Group, is_game, parameters, precision_of
 from torch_olf.optim.minibatch import routing
 from torch_olf.optim.minibatch.batch import Advance, Batch
 from torch_olf.optim.minibatch.multipliers import probe as probes
-from torch_olf.optim.minibatch.multipliers.constraint import Constraint, Drive
+from torch_olf.optim.minibatch.multipliers.constraint import Constraint, Drive, Lesson
 from torch_olf.optim.minibatch.multipliers.demand import Need
-from torch_olf.optim.minibatch.multipliers.entries import flattened, observed
+from torch_olf.optim.minibatch.multipliers.entries import flattened, observed, weighted
 from torch_olf.optim.minibatch.multipliers.plan import SLOWEST_RATE, Plans
 from torch_olf.optim.observation import Key, Mean, Observation, describe
-from torch_olf.optim.reductions import gathered
 from torch_olf.optim.schema import Size
+from torch_olf.ranks import UNEVEN, Ranks
 
 #: Gradients change ever more slowly, so the wait between probes is this share of a constraint's
 #: age, up to a number of steps. Two probes of any constraints are that share of the wait apart.
@@ -35,6 +38,15 @@ MISSED = (
     'If it describes a box, a ball or a simplex, give the group "bounds" or a "set" instead: '
     "those hold after every step."
 )
+
+
+class Survey(NamedTuple):
+    """What is read for the constraints before a step, so that they need one more read after it."""
+
+    #: A probe's sums and the rest of it.
+    probed: dict[Key, tuple[list[float], Lesson]]
+    #: How many entries of an ``Indexed`` were seen.
+    counts: dict[Key, list[float]]
 
 
 @dataclass
@@ -103,12 +115,31 @@ class Controller:
         states = (own.progress.state for own in self.each.values())
         return math.hypot(*(max(state.residual - state.credit, 0.0) for state in states))
 
-    def coming_residual(self, seen: Mean) -> Tensor | float:
-        """Return that norm before a step, which at the first is the violation in ``seen``."""
+    def coming_residual(self, seen: Mean) -> tuple[float, list[Tensor]]:
+        """Return that norm before a step. At the first it is made of the violations in ``seen``."""
         if self.each or not seen.constraints:
-            return self.residual()
+            return self.residual(), []
         broken = (c.clamp_min(0) if key[0] == "ineq" else c for key, c in seen.constraints.items())
-        return torch.stack([part.double().norm() for part in broken]).norm()
+        return 0.0, [wide(part).norm() for part in broken]
+
+    def agreed(self, seen: Observation, ranks: Ranks, step: int) -> Observation:
+        """Return ``seen`` with the ranks' mean for each value on which its own weight depends.
+
+        With its own value, each rank would hold its part of the batch to the constraint.
+        """
+        # Between the two passes, a rank that has joined waits for the gradient, and cannot answer.
+        if ranks.size == 1 or ranks.group in UNEVEN:
+            return seen
+        known = ((key, seen.constraints.get(key), own) for key, own in self.each.items())
+        due = {
+            key: c
+            for key, c, own in known
+            if isinstance(c, Tensor) and not own.multiplier.lags(step, own.gain)
+        }
+        means = ranks.average([c.to(self.each[key].multiplier.value) for key, c in due.items()])
+        pairs = zip(due.items(), means, strict=True)
+        found = {key: c - c.detach() + mean.to(c.device) for (key, c), mean in pairs}
+        return replace(seen, constraints=seen.constraints | found)
 
     def penalty(self, seen: Observation, plans: Plans, clock: Clock) -> routing.Penalty:
         """Return Σ weight·c. Some entries stand for all, so λ does not depend on the batch size."""
@@ -119,9 +150,9 @@ class Controller:
                 weight = torch.zeros_like(values)
             else:
                 weight = own.weight(entries, values, plans.tick(key, clock))
-            terms.append(term := _weighted(weight, values, coverage))
+            terms.append(term := weighted(weight, values, coverage))
             if own is not None and own.sensitivity.inner is not None:
-                term = _weighted(own.leaders_weight(entries, weight), values, coverage)
+                term = weighted(own.leaders_weight(entries, weight), values, coverage)
             leaders.append(term)
         total = sum(terms[1:], terms[0])
         alike = all(a is b for a, b in zip(terms, leaders, strict=True))
@@ -145,7 +176,27 @@ class Controller:
             table = table.new_zeros(len(table), size).index_copy_(1, entries, table)
         seen.probes[key] = 1, [*G, *F, table]
 
-    def update(self, batch: Batch, step: Advance, rms: probes.Rms, plans: Plans) -> None:
+    def survey(self, batch: Batch, rms: probes.Rms) -> Survey:
+        """Return what the step's first read will fill in. Nothing changes."""
+        found = Survey({}, {})
+        if not batch.seen.constraints:
+            return found
+        # The rule hides the entries that a bound blocks, and a probe must know which they are.
+        grads = {p: p.grad for p in parameters(batch.groups)} if batch.seen.probes else {}
+
+        def ask() -> None:
+            for key, (*both, table) in batch.seen.probes.items():
+                if (own := self.each.get(key)) is not None:
+                    G, F = both[: len(both) // 2], both[len(both) // 2 :]
+                    sums = probes.measure(batch, rms, G, F, grads)
+                    found.probed[key] = sums, own.lesson(table, batch.reads)
+            for key, mask in batch.seen.seen.items():
+                batch.reads.later(mask.sum(), found.counts.setdefault(key, []).extend)
+
+        batch.when_shared(ask)
+        return found
+
+    def update(self, batch: Batch, step: Advance, survey: Survey, plans: Plans) -> None:
         """Move the multipliers, after the parameters' ``step``."""
         seen, clock = batch.seen, batch.clock
         if not (seen.constraints or self.each):
@@ -156,13 +207,12 @@ class Controller:
             for key in new:
                 whole = seen.constraints[key].to(dtype)
                 self.each[key] = Constraint.new(key[0], whole, plans.rate(key, clock))
-        for key, (*found, table) in seen.probes.items():
-            own, half = self.each[key], len(found) // 2
-            own.sensitivity.probed = clock.steps
-            if answer := probes.measure(batch, rms, found[:half], found[half:]):
-                own.learn(answer, table, drive.steps)
+        for key, (sums, lesson) in survey.probed.items():
+            if answer := probes.answer(batch, sums):
+                self.each[key].learn(answer, lesson, drive.steps)
+            self.each[key].sensitivity.probed = clock.steps
         if seen.constraints:
-            self._advance(seen, drive, plans, clock)
+            self._advance(batch, survey, drive, plans)
         for key, constraint in self.each.items():
             progress, now = constraint.progress, (clock.steps, clock.length)
             if (hopeless := progress.is_hopeless(*now)) or progress.has_missed(*now):
@@ -171,20 +221,17 @@ class Controller:
         if not clock.steps:
             self.first = sum(own.progress.V for own in self.each.values())
 
-    def _advance(self, seen: Mean, drive: Drive, plans: Plans, clock: Clock) -> None:
+    def _advance(self, batch: Batch, survey: Survey, drive: Drive, plans: Plans) -> None:
         """Advance the observed constraints, with one transfer to the host for all of them."""
-        rows, pending, run = [], [], clock.share
+        seen, clock, reads = batch.seen, batch.clock, batch.reads
         for key, whole in seen.constraints.items():
-            own, tick, (entries, values) = (
-                self.each[key],
-                plans.tick(key, clock),
-                observed(seen, key),
-            )
-            rows.append(own.advance(entries, values, drive, tick))
-            pending.append((own, values.numel() / (whole.numel() or 1), tick))
-        table = [rows[0].tolist()] if len(rows) == 1 else gathered(rows).tolist()
-        for (own, coverage, tick), found in zip(pending, table, strict=True):
-            own.settle(found, coverage, tick, run)
+            own, tick = self.each[key], plans.tick(key, clock)
+            count = int(survey.counts[key][0]) if key in survey.counts else None
+            entries, values = observed(seen, key, count)
+            coverage = values.numel() / (whole.numel() or 1)
+            settle = functools.partial(own.settle, coverage=coverage, tick=tick, run=clock.share)
+            reads.later(own.advance(entries, values, drive, tick, reads), settle)
+        reads.deliver()
 
     def _due(self, seen: Observation, groups: Sequence[Group], step: int) -> Key | None:
         """Return the constraint that has waited longest for a probe, if that is long enough."""
@@ -200,11 +247,6 @@ class Controller:
             if known.probed < 0 or (ripe and not _rests(known.response, groups, seen)):
                 due.append((known.probed, describe(key), key))
         return min(due, key=lambda item: item[:2])[2] if due else None
-
-
-def _weighted(weight: Tensor, values: Tensor, coverage: float) -> Tensor:
-    term = (weight * values).sum()  # Autocast would take a dot product in half precision.
-    return term if coverage == 1 else term / coverage
 
 
 def _rests(response: Sequence[float], groups: Sequence[Group], seen: Observation) -> bool:

@@ -6,13 +6,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_olf.devices import wide, widest
 from torch_olf.optim.observation import Indexed, Key, Mean, values_of
 
 #: Positions in a flattened constraint; None for all of them.
 Entries = Tensor | None
+#: The share of a constraint that was seen. As a tensor, times how often each position is repeated.
+Coverage = Tensor | float
 
-#: Up to this length norms are taken in one call, and in float64 against overflow. Beyond it, the
-#: copies cost too much.
+#: Up to this length norms are taken in one call, and in the highest precision against overflow.
+#: Beyond it, the copies cost too much.
 _SHORT = 1024
 
 
@@ -27,35 +30,52 @@ def put(vector: Tensor, entries: Entries, values: Tensor) -> Tensor:
 
 
 def norms(vectors: Sequence[Tensor]) -> Tensor:
-    """Return the norms of vectors of one length, in float64."""
+    """Return the norms of vectors of one length, in the highest precision."""
     if vectors[0].shape[0] <= _SHORT:
-        return torch.linalg.vector_norm(torch.stack(list(vectors)), dim=1, dtype=torch.float64)
-    return torch.stack(torch._foreach_norm(list(vectors))).double()
+        dtype = widest(vectors[0].device)
+        return torch.linalg.vector_norm(torch.stack(list(vectors)), dim=1, dtype=dtype)
+    return wide(torch.stack(torch._foreach_norm(list(vectors))))
 
 
-def flattened(constraint: Tensor | Indexed) -> tuple[Entries, Tensor, float]:
-    """Return a constraint's distinct flat positions, their values, and their share of the whole."""
+def flattened(constraint: Tensor | Indexed) -> tuple[Entries, Tensor, Coverage]:
+    """Return a constraint's flat positions, their values, and their coverage.
+
+    A position that is repeated has its mean value each time.
+    """
     values = values_of(constraint)
     if values.itemsize < 4 or not values.is_floating_point():
         values = values.float()
     if not isinstance(constraint, Indexed):
         return None, values if values.ndim == 1 else values.reshape(-1), 1.0
     index, width = constraint.index, math.prod(values.shape[1:])
-    distinct, inverse, counts = index.unique(return_inverse=True, return_counts=True)
-    if distinct.shape != index.shape:
-        totals = values.new_zeros(len(distinct), width)
-        index = distinct
-        values = totals.index_add(0, inverse, values.reshape(len(inverse), width)) / counts[:, None]
-    coverage = index.shape[0] / constraint.size or 1.0
+    coverage: Coverage = len(index) / constraint.size or 1.0
+    # To count the distinct ones on another device would make the host wait.
+    if not index.is_cpu or len(index.unique()) < len(index):
+        rows, ordered = values.reshape(len(index), width), index.sort().values
+        first = torch.searchsorted(ordered, index.contiguous())
+        counts = (torch.searchsorted(ordered, index + 1) - first).to(values.dtype)[:, None]
+        values = torch.zeros_like(rows).index_add(0, first, rows)[first] / counts
+        distinct = counts.reciprocal().sum().round()
+        coverage = (counts * (distinct / constraint.size)).expand_as(rows).reshape(-1)
     if width != 1:
         index = (index[:, None] * width + torch.arange(width, device=index.device)).reshape(-1)
     return index, values if values.ndim == 1 else values.reshape(-1), coverage
 
 
-def observed(seen: Mean, key: Key) -> tuple[Entries, Tensor]:
-    """Return the entries of a constraint that a step saw, and their values."""
+def weighted(weight: Tensor, values: Tensor, coverage: Coverage) -> Tensor:
+    """Return Σ weight·c over the whole constraint, as these entries estimate it."""
+    if isinstance(coverage, Tensor):
+        return (weight * values / coverage).sum()
+    term = (weight * values).sum()  # Autocast would take a dot product in half precision.
+    return term if coverage == 1 else term / coverage
+
+
+def observed(seen: Mean, key: Key, count: int | None) -> tuple[Entries, Tensor]:
+    """Return the entries of a constraint that a step saw, given their number, and their values."""
     whole = seen.constraints[key].reshape(-1)
-    entries = seen.seen[key].reshape(-1).nonzero()[:, 0] if key in seen.seen else None
-    if entries is not None and entries.shape == whole.shape:
-        entries = None
+    if count is None or count == len(whole):
+        return None, whole
+    # Unlike nonzero(), this does not read the device.
+    ranks = torch.arange(1, count + 1, device=whole.device)
+    entries = torch.searchsorted(seen.seen[key].reshape(-1).cumsum(0), ranks)
     return entries, pick(whole, entries)

@@ -68,7 +68,7 @@ def _upgraded(old: dict[str, Any], allowance: float, rate: float) -> Constraint:
     # Format 1 averaged the values, and not their excess over the plan.
     new.multiplier.average = entries["average"] - allowance * entries["first"]
     violation, residual, multiplier, _, behind, _ = old["standing"]
-    first = float(entries["first"].double().norm())
+    first = float(entries["first"].cpu().double().norm())
     state = ConstraintState(violation, residual, multiplier, first, 0.0, behind, False, behind)
     level = record.get("level") or record["scale"]
     new.progress = Progress(state, record["scale"], level, record["variance"], record["stall"])

@@ -50,7 +50,7 @@ class Multiplier:
         the last step's e, unless the values move smoothly or that step did not see the entry.
         """
         last, visited = pick(self.excess, entries), self.visited
-        if isinstance(visited, int) and visited == tick.step - 1 and not gain.current:
+        if self.lags(tick.step, gain):
             return last
         now = values.detach().to(last)
         if tick.share:
@@ -61,6 +61,10 @@ class Multiplier:
         if tick.share:
             now.masked_fill_(visited < 0, 0.0)  # Its plan will start from this value.
         return now if gain.current else torch.where(visited == tick.step - 1, last, now)
+
+    def lags(self, step: int, gain: Gain) -> bool:
+        """Return whether every entry is weighed by the last step's e, whatever its value now."""
+        return isinstance(self.visited, int) and self.visited == step - 1 and not gain.current
 
     def moved(self, entries: Entries, push: Tensor, scale: Tensor | None, by: float = 1) -> Tensor:
         """Return λ + by·push within its range, for a push in the controller's terms."""

@@ -14,15 +14,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_olf.optim.distributed import passes, shards
 from torch_olf.optim.groups import Group, blocked, parameters, trained
 from torch_olf.optim.minibatch import routing
 from torch_olf.optim.minibatch.batch import Batch
 from torch_olf.optim.minibatch.direction import real
+from torch_olf.optim.minibatch.multipliers.entries import Coverage, weighted
 from torch_olf.optim.reductions import gathered
 
 #: The weight of what does not act at present: slack entries, and parameters held by a bound.
 #: It is not zero, so that there is a measurement when nothing acts yet.
 IDLE = 1e-3
+#: The length of what ``_sums`` returns.
+_SUMS = 10
 
 #: Gives √v, by which a step divides a parameter's gradient, from its state and its group.
 Rms = Callable[[dict[str, Any], Group], Tensor]
@@ -36,6 +40,7 @@ class Model(NamedTuple):
     groups: Sequence[Group]
     state: Mapping[Tensor, Any]
     rms: Rms
+    partition: shards.Partition
 
 
 class Answer(NamedTuple):
@@ -73,7 +78,7 @@ def gradients(groups: Sequence[Group], owed: Sequence[routing.Share]) -> list[Te
 
 
 def take(
-    model: Model, values: Tensor, mix: Tensor, coverage: float, *, seed: int, draws: int
+    model: Model, values: Tensor, mix: Tensor, coverage: Coverage, *, seed: int, draws: int
 ) -> tuple[list[Tensor], Tensor]:
     """Return G, and a table with a column for each entry.
 
@@ -85,19 +90,44 @@ def take(
     if any(tangents) and values.requires_grad:
         G = _with_slopes(weights, values, mix / coverage, tangents, slopes)
     if G is None:
-        G = gradients(model.groups, [((mix * values).sum() / coverage, weights)])
+        G = gradients(model.groups, [(weighted(mix, values, coverage), weights)])
     return G, torch.stack([torch.ones_like(mix), mix, *slopes])
 
 
-def measure(batch: Batch, rms: Rms, G: Sequence[Tensor], F: Sequence[Tensor]) -> Answer | None:
-    """Return what the gradients of a mix and of the objective say; None if the mix has none."""
-    groups = batch.groups
-    owned = [(group, p) for group in groups for p in trained([group])]
+def measure(
+    batch: Batch,
+    rms: Rms,
+    G: Sequence[Tensor],
+    F: Sequence[Tensor],
+    grads: Mapping[Tensor, Tensor | None],
+) -> list[float]:
+    """Return a list that the next read fills with sums over a mix's and the objective's gradients.
+
+    It has a row for each rank that holds other state, and in that, one for each parameter.
+    """
+    owned = [(group, p) for group in batch.groups for p in trained([group])]
+    partition, state = batch.partition, batch.state
     rows = [
-        _sums(group, p, batch.state.get(p), rms, g, f)
+        _sums(group, p, grads[p], state.get(p) if partition.weight(p) else None, rms, g, f)
         for (group, p), g, f in zip(owned, G, F, strict=True)
     ]
-    sums = [_restored(*row) for row in gathered(rows).tolist()]
+    table, ranks = gathered(rows), partition.ranks
+    if partition.splits(p for _, p in owned):  # The ranks' units differ, so each keeps its row.
+        own, table = table, table.new_zeros(ranks.size, *table.shape)
+        weights = own.new_tensor([partition.weight(p) / ranks.size for _, p in owned])
+        table[ranks.rank] = torch.cat([own[:, :2], own[:, 2:] * weights[:, None]], 1)
+        table = ranks.total(table)
+    found: list[float] = []
+    batch.reads.later(table, found.extend)
+    return found
+
+
+def answer(batch: Batch, measured: Sequence[float]) -> Answer | None:
+    """Return what the ``measured`` sums say of the mix; None if that has no gradient."""
+    groups = batch.groups
+    owned = [(group, p) for group in groups for p in trained([group])]
+    rows = [_restored(*measured[i : i + _SUMS]) for i in range(0, len(measured), _SUMS)]
+    sums = [list(map(sum, zip(*rows[i :: len(owned)], strict=True))) for i in range(len(owned))]
     steepest, square, against, along, pull, whole, objective, constraint = map(
         sum, zip(*sums, strict=True)
     )
@@ -117,20 +147,22 @@ def measure(batch: Batch, rms: Rms, G: Sequence[Tensor], F: Sequence[Tensor]) ->
     return Answer(response, price * plays, balance, along / square, *norms, follower, steepest)
 
 
-def _sums(group: Group, p: Tensor, state: Any, rms: Rms, G: Tensor, F: Tensor) -> Tensor:
+def _sums(
+    group: Group, p: Tensor, grad: Tensor | None, state: Any, rms: Rms, G: Tensor, F: Tensor
+) -> Tensor:
     """Return the largest entries of G and F, and sums in those units, which cannot overflow.
 
     They are Σ|G|, ΣG², Σ|G|√v, −ΣGF and ΣF² as bounds leave them, then ΣG², Σ|G|F² and ΣG²|F|.
     """
-    G, F = real(G), real(F)
+    G, F = real(shards.local(G)), real(shards.local(F))
     g, f = G.abs().ravel(), F.abs().ravel()
     units = [x.max().clamp_(min=torch.finfo(x.dtype).tiny) if len(x) else x.sum() for x in (g, f)]
     both = g.div_(units[0]) * f.div_(units[1])
     whole = [g @ g, both @ f, both @ g]
-    if p.grad is not None and group["bounds"] is not None:
-        acting = torch.where(blocked(group, p, p.grad), IDLE, 1.0).ravel()
+    if grad is not None and group["bounds"] is not None:
+        acting = torch.where(blocked(group, p, grad), IDLE, 1.0).ravel()
         g, f, both = g.mul_(acting), f.mul_(acting), both.mul_(acting.square())
-    against = g @ rms(state, group).ravel().to(g) if state else g.new_zeros(())
+    against = g @ shards.local(rms(state, group)).ravel().to(g) if state else g.new_zeros(())
     along = both.copysign_(G.ravel()).mul_(F.sign().ravel()).sum()
     along = along if group["maximize"] else -along
     return torch.stack([*units, g.sum(), g @ g, against, along, f @ f, *whole])
@@ -151,11 +183,11 @@ def _tangents(model: Model, seed: int, draws: int) -> list[_Tangent]:
     def draw(p: Tensor) -> Tensor:
         return torch.empty(p.shape, device=p.device).uniform_(-1, 1, generator=generators[p.device])
 
-    roots = {
-        p: model.rms(model.state[p], group).rsqrt().nan_to_num_(0.0, 0.0)
-        for group, p in owned
-        if model.state.get(p)
-    }
+    def root(group: Group, p: Tensor) -> Tensor:
+        own = model.rms(model.state[p], group) if model.partition.weight(p) else None
+        return model.partition.whole_of(p, own).rsqrt().nan_to_num_(0.0, 0.0)
+
+    roots = {p: root(group, p) for group, p in owned if model.state.get(p)}
     if roots:  # Into the range of half precision.
         top = gathered([root.max() for root in roots.values()]).max()
         roots = {p: root.div_(top.to(root.device)) for p, root in roots.items()}
@@ -177,9 +209,8 @@ def _with_slopes(
     """
     mix, G = mix.detach().requires_grad_(), None
     with contextlib.suppress(RuntimeError):
-        found = torch.autograd.grad(values, parameters, mix, create_graph=True, allow_unused=True)
-        G = [_dense(g, p).detach() for p, g in zip(parameters, found, strict=True)]
-        live = {p: g for p, g in zip(parameters, found, strict=True) if g is not None}
+        found, live = passes.recorded_gradients(values, parameters, mix)
+        G = [_dense(g, p) for p, g in zip(parameters, found, strict=True)]
         for slope, tangent in zip(slopes, tangents, strict=True):
             if own := [p for p in tangent if p in live and live[p].requires_grad]:
                 outputs, seeds = [live[p] for p in own], [tangent[p] for p in own]
@@ -190,4 +221,6 @@ def _with_slopes(
 
 def _dense(found: Tensor | None, p: Tensor) -> Tensor:
     dtype = torch.promote_types(p.dtype, torch.float32)
-    return torch.zeros_like(p, dtype=dtype) if found is None else found.to_dense().to(dtype)
+    if found is None:
+        return torch.zeros_like(p, dtype=dtype)
+    return (found if found.layout == torch.strided else found.to_dense()).to(dtype)

@@ -12,14 +12,16 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated
 
 import torch
 from torch import Tensor
 
+from torch_olf.devices import wide
 from torch_olf.optim.minibatch.multipliers.entries import Entries, pick, put
 from torch_olf.optim.minibatch.multipliers.probe import Answer
+from torch_olf.optim.reads import HostReads
 from torch_olf.optim.schema import OPTIONAL, Size, StepIndex, shaped
 
 #: The weight of a new probe against the earlier ones. A weaker pull of the objective gets its
@@ -72,14 +74,21 @@ class Sensitivity:
         """The samples that the next probe takes. The first comes before any weight is applied."""
         return 0 if self.slope.shape[0] < 2 else 1 if self.response else 4 * SAMPLES
 
-    def scale(self, entries: Entries, excess: Tensor) -> Tensor | None:
-        """Return 1/slope for entries that have this excess, or None for a single entry."""
+    def scale(
+        self, entries: Entries, excess: Tensor, typical: Tensor | None = None
+    ) -> Tensor | None:
+        """Return 1/slope for entries that have this excess, or None for a single entry.
+
+        ``typical`` is a new value of that field, which has not been read yet.
+        """
         if self.slope.shape[0] == 1:
             return None
         slope = pick(self.slope, entries)
-        if self.typical:  # An entry whose size was small by chance must not get a huge weight.
+        if typical is not None or self.typical:
+            # An entry whose size was small by chance must not get a huge weight.
             least = excess.abs().mul_(pick(self.samples, entries) < SAMPLES)
-            slope = torch.maximum(slope, least.div_(self.typical * math.exp(ALIKE)))
+            unit = self.typical if typical is None else typical.where(typical > 0, math.inf)
+            slope = torch.maximum(slope, least.div_(unit * math.exp(ALIKE)))
         return slope.reciprocal()
 
     def at(self, steps: Sequence[float]) -> float:
@@ -91,24 +100,31 @@ class Sensitivity:
         assert self.inner is not None
         return pick(self.inner, entries) >= 0
 
-    def observe(self, entries: Entries, values: Tensor) -> None:
-        """Take in a step's values, if the sizes are still needed."""
+    def observe(self, entries: Entries, values: Tensor, reads: HostReads) -> Tensor | None:
+        """Take in a step's values, if the sizes are still needed. Return any new ``typical``."""
         if self.slope.shape[0] > 1 and (self.typical or not self.price):
             size = torch.maximum(pick(self.size, entries), values.abs())
             self.size = put(self.size, entries, size)
             if not self.price:
-                self._estimate()
+                reads.later(typical := self._estimate(), self._set_typical)
+                return typical
+        return None
 
-    def learn(self, answer: Answer, table: Tensor) -> None:
-        """Take in a probe, with the table that ``probe.take`` made."""
-        counts, *rows = table.to(self.slope)
-        mix, inner, *draws = ((row / counts).nan_to_num_(0.0) for row in rows)
-        if answer.follower:
-            self._learn_follower(inner != 0, counts > 0)
+    def sampled(self, table: Tensor, reads: HostReads) -> tuple[Sensitivity, Tensor]:
+        """Return a copy that has the slopes in ``probe.take``'s table, and the mix's length."""
+        twin, (counts, mix, _, *draws) = replace(self), self._rows(table)
         for slopes in draws:
-            self._learn_slopes(slopes.abs())
+            typical = twin._learn_slopes(slopes.abs())
+        if draws:
+            reads.later(typical, twin._set_typical)
         # The mix was divided by the share of the entries that it covers.
-        length = float((mix.double() * self.slope).norm() * (counts > 0).double().mean().rsqrt())
+        return twin, (wide(mix) * twin.slope).norm() * wide(counts > 0).mean().rsqrt()
+
+    def learn(self, answer: Answer, table: Tensor, length: float) -> None:
+        """Take in the rest of a probe that has been ``sampled``."""
+        if answer.follower:
+            counts, _, inner = self._rows(table[:3])
+            self._learn_follower(inner != 0, counts > 0)
         found, price = (
             [h / length / length for h in answer.response if length],
             answer.price * length,
@@ -117,7 +133,8 @@ class Sensitivity:
             return
         earlier = self.response + found[len(self.response) :] if self.price else found
         self.response = [old + REFRESH * (h - old) for old, h in zip(earlier, found, strict=False)]
-        if not price or len(draws) > 1:  # The first mix knew no slopes, and its price misleads.
+        # The first mix, which has several draws, knew no slopes. Its price misleads.
+        if not price or len(table[3:]) > 1:
             return
         self.balance += REFRESH * (answer.balance**2 - self.balance)
         # A constraint that comes when the objective is at rest must still move Adam's divisor.
@@ -127,13 +144,21 @@ class Sensitivity:
         # A mix that nearly cancels, or a gradient that starts at zero, gives a huge price.
         self.price = min((self.price or price) ** (1 - REFRESH) * price**REFRESH, price / REFRESH)
 
+    def _rows(self, table: Tensor) -> list[Tensor]:
+        """Return the counts in a probe's table, and then the means of its other rows."""
+        counts, *rows = table.to(self.slope)
+        return [counts, *((row / counts).nan_to_num_(0.0) for row in rows)]
+
+    def _set_typical(self, read: Sequence[float]) -> None:
+        (self.typical,) = read
+
     def _learn_follower(self, depends: Tensor, seen: Tensor) -> None:
         # Without a second derivative no entry shows it, and all are taken to.
         depends = torch.where(depends.any(), depends, seen)
         inner = torch.zeros_like(self.slope) if self.inner is None else self.inner
         self.inner = inner.masked_fill(seen & (inner == 0), -1.0).masked_fill_(depends, 1.0)
 
-    def _learn_slopes(self, slopes: Tensor) -> None:
+    def _learn_slopes(self, slopes: Tensor) -> Tensor:
         known = (slopes / self.slope).log_().isfinite()
 
         def levelled(found: Tensor) -> Tensor:
@@ -141,13 +166,16 @@ class Sensitivity:
             logs = (found / self.slope).log_().masked_fill_(~known, 0.0)
             return found / (logs.sum() / known.sum()).exp_()
 
-        self.samples += known
+        self.samples = self.samples + known
         rate = self.samples.clamp(max=2 * SAMPLES).reciprocal_()
         self.mean = torch.where(known, levelled(self.mean.lerp(levelled(slopes), rate)), self.mean)
-        self._estimate()
+        return self._estimate()
 
-    def _estimate(self) -> None:
-        """Set the slopes, drawn towards the typical one by Breiman's non-negative garrote."""
+    def _estimate(self) -> Tensor:
+        """Set the slopes, and return ``typical``.
+
+        They are drawn towards the typical one by Breiman's non-negative garrote.
+        """
         guessed, sizes = self.samples < SAMPLES, self.size.log()
         typical = sizes.nan_to_num(neginf=math.nan).nanmean()
         logs = torch.where(guessed, sizes - typical, self.mean.log()).nan_to_num_(0.0, 0.0, 0.0)
@@ -156,4 +184,4 @@ class Sensitivity:
         worth = torch.where(self.samples.any(), self.samples, math.inf)
         doubt = ALIKE**2 / worth.clamp_(SAMPLES, 4 * SAMPLES)
         self.slope = (1 - doubt / logs.square()).clamp_(min=0).mul_(logs).exp_()
-        self.typical = float((typical.exp() * guessed.any()).nan_to_num_(0.0))
+        return (typical.exp() * guessed.any()).nan_to_num_(0.0)

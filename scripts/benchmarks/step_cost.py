@@ -7,6 +7,7 @@ import time
 import torch
 
 import torch_olf as olf
+from scripts.benchmarks.muon_peer import Muon
 from scripts.benchmarks.timing import table
 
 WARM_UP = 2
@@ -39,7 +40,7 @@ def adamw(parameters):
 
 def muon(parameters):
     """Muon takes only matrices, so the vectors cost it nothing here."""
-    return torch.optim.Muon([p for p in parameters if p.ndim == 2])
+    return Muon([p for p in parameters if p.ndim == 2])
 
 
 #: Each optimizer's peer, and the number of steps to time.

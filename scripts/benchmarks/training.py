@@ -12,6 +12,7 @@ from torch.optim.lr_scheduler import LambdaLR
 
 import torch_olf as olf
 from scripts.benchmarks import training_held_out, training_layers, training_tasks
+from scripts.benchmarks.muon_peer import Muon
 from scripts.benchmarks.training_tasks import train
 
 SUITES = {
@@ -49,9 +50,7 @@ def muon(lr):
         own = {p for p in trained(model) if p.ndim == 2 and not p.is_complex()} - tables
         made = []
         if matrices := [p for p in trained(model) if p in own]:
-            made += decayed(
-                torch.optim.Muon(matrices, lr, 0.01, adjust_lr_fn="match_rms_adamw"), steps
-            )
+            made += decayed(Muon(matrices, lr, 0.01, adjust_lr_fn="match_rms_adamw"), steps)
         if rest := [p for p in trained(model) if p not in own]:
             made += decayed(torch.optim.AdamW(rest, lr), steps)
         return made

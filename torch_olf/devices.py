@@ -1,8 +1,13 @@
 """What a device can do, as the device itself says."""
 
+import contextlib
+import re
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
+_ALLOCATION = re.compile("out of memory|can't allocate memory|not enough memory|bad_alloc", re.I)
 _WIDEST: dict[torch.device, torch.dtype] = {}
 
 
@@ -25,13 +30,27 @@ def moved(x: Tensor, device: torch.device) -> Tensor:
     return x.to(widest(device)).to(device) if x.dtype == torch.float64 else x.to(device)
 
 
+def out_of_memory(error: BaseException) -> bool:
+    """Return whether an allocation has failed. On a CPU or MPS that is a plain ``RuntimeError``."""
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and bool(_ALLOCATION.search(str(error)))
+
+
+@contextlib.contextmanager
+def if_supported() -> Iterator[None]:
+    """Leave the block when torch refuses an operation in it. Running out of memory is raised."""
+    try:
+        yield
+    except RuntimeError as error:
+        if out_of_memory(error):
+            raise
+
+
 def _has_float64(device: torch.device) -> bool:
     probe = torch.ones(1, dtype=torch.float32, device=device)
-    try:
+    with if_supported(), contextlib.suppress(TypeError):
         # Some devices can store the type, and refuse only to compute with it.
         probe.double().sqrt()
-    except torch.OutOfMemoryError:
-        raise
-    except (RuntimeError, TypeError):
-        return False
-    return True
+        return True
+    return False

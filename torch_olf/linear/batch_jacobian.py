@@ -4,7 +4,6 @@ An entry of a residual seldom depends on more than a few rows of the batch. A si
 holds every entry's gradient in the linear layers, before autograd sums them over the rows.
 """
 
-import contextlib
 import functools
 import math
 from collections.abc import Sequence
@@ -12,6 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_olf.devices import if_supported
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.colouring import find_owners
 from torch_olf.linear.factored import Block, FactoredJacobian
@@ -133,7 +133,7 @@ class JacobianBuilder:
         if others:
             rest, matrix = GraphJacobian(output, [parameters[i] for i in others]), None
             if by_columns and sum(sizes) < len(output):
-                with contextlib.suppress(RuntimeError):
+                with if_supported():
                     matrix = rest.dense(by_columns=True)
             matrix = rest.dense() if matrix is None else matrix
             index = torch.arange(len(output), device=output.device)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_olf.devices import out_of_memory
 from torch_olf.linear.taps import graph_nodes
 from torch_olf.optim import observation
 from torch_olf.optim.groups import Group, check_players
@@ -161,8 +162,8 @@ class Closure:
                     found = self._gradients(graph, role, members, keep=count < len(roles))
                     pieces.update(zip(members, found, strict=True))
                 graph.gradient = variables.flatten([pieces[i] for i in everyone])
-        except RuntimeError:
-            if not self.has_products:
+        except RuntimeError as error:
+            if out_of_memory(error) or not self.has_products:
                 raise
             # Some operations refuse even to record their backward pass. A real fault recurs.
             self.use_differences()

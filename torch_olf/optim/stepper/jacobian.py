@@ -1,12 +1,12 @@
 """The Jacobian of a closure's (∇ₓL, constraints) in (x, w): by autograd, or by differences."""
 
-import contextlib
 import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from torch_olf.devices import if_supported
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import generic, pull_back, pull_back_many
 from torch_olf.optim.stepper.closure import Call, Closure, Graph
@@ -76,7 +76,7 @@ class ClosureJacobian:
             closure.twice = True
             self._call = closure.evaluate(self._call.x, self._call.weights)
         closure.work += 1 if v.ndim == 1 else -(-len(v) // BATCH_GAIN)
-        with contextlib.suppress(RuntimeError):  # An operation has no double backward.
+        with if_supported():  # An operation has no double backward.
             assert closure.graph is not None
             (found,) = closure.ranks.average([product(closure.graph, v)])
             if math.isfinite(found.abs().max()):
@@ -159,7 +159,7 @@ def constraint_slopes(closure: Closure, x: Tensor, direction: Tensor) -> Tensor:
     call, slopes = closure.run(variables.project(x)), None
     assert closure.graph is not None
     if not closure.custom:
-        with contextlib.suppress(RuntimeError), torch.enable_grad():  # No double backward.
+        with if_supported(), torch.enable_grad():  # No double backward.
             u = torch.zeros_like(call.constraints, requires_grad=True)
             pulled = pull_back([closure.graph.constraints], variables.parameters, [u], True)
             (slopes,) = pull_back([variables.flatten(pulled)], [u], [direction], False)

@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from torch_olf.devices import out_of_memory
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.trust_region import LEAST_DAMPING
 from torch_olf.optim.stepper.closure import Call
@@ -51,7 +52,9 @@ class LevenbergLoop(TrustRegionLoop):
         closure.work += JACOBIAN_WORK
         try:
             model = LinearModel(merit, point)
-        except RuntimeError:  # A real fault recurs in the differences.
+        except RuntimeError as error:  # Any other real fault recurs in the differences.
+            if out_of_memory(error):
+                raise
             closure.use_differences()
             return point
         self._floor.measure_rounding(model.jacobian, point)

@@ -6,7 +6,6 @@ the diagonal of ∇c·P·∇cᵀ, as in Hutchinson's estimator. Each is linear i
 can be averaged over accumulated batches and over ranks.
 """
 
-import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_olf.devices import if_supported, out_of_memory
 from torch_olf.optim.distributed import passes, shards
 from torch_olf.optim.groups import Group, blocked, parameters, trained
 from torch_olf.optim.minibatch import routing
@@ -68,6 +68,8 @@ def gradients(groups: Sequence[Group], owed: Sequence[routing.Share]) -> list[Te
     try:
         found = routing.gradients(owed)
     except RuntimeError as error:
+        if out_of_memory(error):
+            raise
         raise RuntimeError(
             "observe could not differentiate the loss or a constraint by itself, which it does to "
             "set the multipliers' gains. Call observe before any backward pass of this batch, and "
@@ -208,7 +210,7 @@ def _with_slopes(
     kernels may refuse either pass. The slopes then stay zero, which stands for unknown.
     """
     mix, G = mix.detach().requires_grad_(), None
-    with contextlib.suppress(RuntimeError):
+    with if_supported():
         found, live = passes.recorded_gradients(values, parameters, mix)
         G = [_dense(g, p) for p, g in zip(parameters, found, strict=True)]
         for slope, tangent in zip(slopes, tangents, strict=True):

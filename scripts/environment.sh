@@ -9,19 +9,33 @@ export PIP_DISABLE_PIP_VERSION_CHECK=1
 
 # new_environment DIRECTORY: an empty virtual environment, from $PYTHON or else python3.
 new_environment() {
-    local python=${PYTHON:-python3}
-    if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
-        echo "The pinned packages need Python 3.11 or newer. Set PYTHON to one." >&2
+    if ! python_is_at_least 10; then
+        echo "torch-olf needs Python 3.10 or newer. Set PYTHON to one." >&2
         return 1
     fi
-    "$python" -m venv --clear "$1"
+    "${PYTHON:-python3}" -m venv --clear "$1"
 }
 
-# pins NAME: the lines of scripts/requirements/NAME.txt, and of the list that it includes.
-pins() {
+# python_is_at_least MINOR: whether that Python is 3.MINOR or newer.
+python_is_at_least() {
+    "${PYTHON:-python3}" -c "import sys; sys.exit(sys.version_info < (3, $1))"
+}
+
+# listed NAME: the lines of scripts/requirements/NAME.txt, and of the list that it includes.
+listed() {
     local list="$root/scripts/requirements/$1.txt" included
-    for included in $(sed -n 's/^-r \(.*\)\.txt$/\1/p' "$list"); do pins "$included"; done
+    for included in $(sed -n 's/^-r \(.*\)\.txt$/\1/p' "$list"); do listed "$included"; done
     grep -E '^([a-z]|#no-deps )' "$list"
+}
+
+# pins NAME: what to install of that list. Many of the pinned releases have dropped Python 3.10, so
+# there pip chooses the versions of all but torch.
+pins() {
+    if [[ $1 == oldest ]] || python_is_at_least 11; then
+        listed "$1"
+    else
+        listed "$1" | sed -E '/^torch==/!s/==.*//'
+    fi
 }
 
 # use_environment NAME: put .venv-NAME on PATH. It is built anew if its pins have changed, if the
@@ -32,7 +46,7 @@ use_environment() {
     if [[ ! -x "$environment/bin/python" || "$(cat "$environment/pins" 2>/dev/null)" != "$wanted" ]]; then
         echo "Installing scripts/requirements/$1.txt into .venv-$1. This takes a few minutes, once." >&2
         new_environment "$environment"
-        "$environment/bin/python" -m pip install --quiet -r "scripts/requirements/$1.txt" >&2
+        "$environment/bin/python" -m pip install --quiet -r <(pins "$1") >&2
         for pin in $(pins "$1" | sed -n 's/^#no-deps //p'); do
             "$environment/bin/python" -m pip install --quiet --no-deps "$pin" >&2
         done

@@ -61,12 +61,29 @@ def refusal(action):
     return "accepted"
 
 
+def let_fsdp_use_the_cpu():
+    """Supply what FSDP2 needs of the CPU and of gloo, and older releases of torch lack."""
+    if hasattr(torch.cpu.Stream, "record_event"):
+        return
+    torch.cpu.Stream.record_event = torch.cpu.Stream.wait_event = lambda *_: torch.cpu.Event()
+    scatter, split = dist.reduce_scatter_tensor, torch.split_with_sizes_copy
+
+    def with_means(output, input, op, group):
+        scatter(output, input / group.size() if op == dist.ReduceOp.AVG else input, group=group)
+
+    def unseen_by_autograd(*arguments, out, **options):
+        split(*arguments, out=[own.data for own in out], **options)
+
+    dist.reduce_scatter_tensor, torch.split_with_sizes_copy = with_means, unseen_by_autograd
+
+
 def work(module, cases, rank, size):
     import torch_olf as olf
 
     warnings.simplefilter("error", olf.ConvergenceWarning)
     store, limit = Path(f"store-{cases}").absolute().as_uri(), datetime.timedelta(seconds=120)
     functions, found = getattr(importlib.import_module(module), cases), {}
+    let_fsdp_use_the_cpu()
     dist.init_process_group("gloo", store, limit, size, rank)
     try:
         for name, case in functions.items():

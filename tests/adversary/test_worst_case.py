@@ -61,6 +61,7 @@ def test_capped_weights_reach_the_linear_program(device):
         torch.testing.assert_close(own, torch.tensor(best.x), rtol=0, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # From older SciPy.
 @pytest.mark.parametrize(("low", "high"), [(-0.2, 0.4), (0.05, 0.4), (0, 1)])
 def test_a_ball_that_bounds_cut_reaches_scipy(low, high):
     w = torch.randn(4, 12, dtype=torch.float64)

@@ -5,6 +5,7 @@
 #define TORCH_ASSERT_ONLY_METHOD_OPERATORS  // Only the operators that are used, which builds faster.
 #include <ATen/CPUGeneratorImpl.h>
 #include <ATen/EmptyTensor.h>
+#include <ATen/core/GeneratorForPrivateuseone.h>
 #include <ATen/detail/PrivateUse1HooksInterface.h>
 #include <ATen/native/CPUFallback.h>
 #include <ATen/ops/_reshape_alias_native.h>
@@ -97,14 +98,20 @@ struct Generator final : at::CPUGeneratorImpl {
   }
 };
 
+at::Generator new_generator(c10::DeviceIndex) { return at::make_generator<Generator>(); }
+
 struct Hooks final : at::PrivateUse1HooksInterface {
+  bool hasPrimaryContext(c10::DeviceIndex) const override { return true; }
+#ifndef TORCH_2_6
   bool isBuilt() const override { return true; }
   bool isAvailable() const override { return true; }
-  bool hasPrimaryContext(c10::DeviceIndex) const override { return true; }
-  at::Generator getNewGenerator(c10::DeviceIndex) const override {
-    return at::make_generator<Generator>();
-  }
+  at::Generator getNewGenerator(c10::DeviceIndex i) const override { return new_generator(i); }
+#endif
 };
+
+#ifdef TORCH_2_6
+REGISTER_GENERATOR_PRIVATEUSE1(new_generator)
+#endif
 
 at::ScalarType supported(optional<at::ScalarType> asked) {
   auto dtype = c10::dtype_or_default(asked);

@@ -38,10 +38,11 @@ def build(folder):
     key = hashlib.sha256(SOURCE.read_bytes() + bytes(torch_folder)).hexdigest()[:12]
     built = Path(folder, f"{torch.__version__}-{key}.so")
     if not built.exists():
-        abi = f"-D_GLIBCXX_USE_CXX11_ABI={torch.compiled_with_cxx11_abi():d}"
+        flags = [f"-D_GLIBCXX_USE_CXX11_ABI={torch.compiled_with_cxx11_abi():d}", "-std=c++20"]
+        flags += ["-DTORCH_2_6"] * (torch.__version__ < "2.7")
         paths = f"-I{torch_folder / 'include'}", f"-L{torch_folder / 'lib'}"
         partial = built.with_suffix(f".{os.getpid()}")
-        command = [COMPILER, "-std=c++20", "-shared", "-fPIC", abi, *paths, SOURCE, "-o", partial]
+        command = [COMPILER, "-shared", "-fPIC", *flags, *paths, SOURCE, "-o", partial]
         subprocess.run([*command, "-lc10", "-ltorch_cpu"], check=True)
         partial.rename(built)
     return built

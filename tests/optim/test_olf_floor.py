@@ -152,4 +152,5 @@ def test_under_constraints_a_floor_out_of_reach_gives_scipys_minimum(size):
         tol=1e-13,
     )
     assert x.tolist() == pytest.approx(expected.x, abs=1e-5)
-    assert optimizer.multipliers.ineq.item() == pytest.approx(expected.multipliers[1], rel=1e-3)
+    multiplier = pull[-2].item() / expected.x[-2] - 1  # From that entry's stationarity.
+    assert optimizer.multipliers.ineq.item() == pytest.approx(multiplier, rel=1e-3)

@@ -133,6 +133,18 @@ FORWARD = {
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_compiled_model_is_not_compiled_again_at_each_step():
+    graphs, X = [], torch.randn(16, 3, dtype=torch.float64)
+    torch.compiler.reset()
+    model = torch.compile(nn.Linear(3, 1).double(), backend=lambda g, _: graphs.append(g) or g)
+    optimizer, counts = olf.optim.OLF(model.parameters(), olf.Exponential(1.0)), []
+    for _ in range(3):
+        optimizer.step(lambda: model(X).square().mean())
+        counts.append(len(graphs))
+    assert 0 < counts[0] == counts[-1]
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("forward", FORWARD.values(), ids=FORWARD)
 @pytest.mark.parametrize("backward", [False, True])
 def test_code_that_handles_the_generator_itself_keeps_its_masks(device, forward, backward):

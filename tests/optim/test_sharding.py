@@ -37,7 +37,9 @@ from tests.optim.rank_runs import (
 from tests.ranks import on_ranks, refusal
 from torch_olf.optim.minibatch import orthogonal
 
-pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is (disabled|unavailable)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:torch.distributed is (disabled|unavailable)", "ignore:TypedStorage"
+)
 
 OLF, OLFAdam, OLFMuon = olf.optim.OLF, olf.optim.OLFAdam, olf.optim.OLFMuon
 LAW, PAUSE = olf.PrescribedTime(40), 5
@@ -191,8 +193,9 @@ def accumulating(rank, size=2):
             if size > 1:
                 model.set_requires_gradient_sync(part == 1)
             rows = batch(step, size * part + rank, 2 * size)
-            (observed(opt, model, *rows, "vector") / 2).backward()
-        nn.utils.clip_grad_norm_(model.parameters(), 0.5)
+            (observed(opt, model, *rows, "vector") * 500).backward()
+        # The gradient is large, since older torch adds clipping's epsilon once on each rank.
+        nn.utils.clip_grad_norm_(model.parameters(), 500.0)
         opt.step()
     return outcome(opt, model)
 

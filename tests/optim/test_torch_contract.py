@@ -18,7 +18,9 @@ from tests.compatibility.modes import MODES, parameters
 from tests.optim.rank_runs import assert_match, network, outcome, train
 from tests.optim.test_saved_state import paused, text
 
-pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is (disabled|unavailable)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:torch.distributed is (disabled|unavailable)", "ignore:TypedStorage"
+)
 
 OLF, OLFAdam, OLFMuon = KINDS = olf.optim.OLF, olf.optim.OLFAdam, olf.optim.OLFMuon
 

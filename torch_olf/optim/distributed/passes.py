@@ -111,16 +111,15 @@ def _sum(p: Any, direct: Any, through_fsdp: Tensor | None) -> Tensor | None:
 
 def _averaged(gradient: Any, p: Any) -> Tensor:
     """Return the shard of the mean of the ranks' gradients, as FSDP would leave it in ``.grad``."""
-    from torch.distributed.tensor import DTensor, Partial
+    from torch.distributed.tensor import DTensor, Partial, Shard
 
-    # With tensor parallelism, the last dimensions of the mesh are not FSDP's.
-    inner = list(gradient.placements) if shards.is_sharded(gradient) else []
     mesh, own = p.device_mesh, shards.local(gradient.detach())
-    outer = mesh.shape[: mesh.ndim - len(inner)]
-    own = own.to(torch.promote_types(p.dtype, torch.float32)) / torch.Size(outer).numel()
-    placements = [*[Partial()] * len(outer), *inner]
-    partial = DTensor.from_local(own, mesh, placements, shape=p.shape, stride=p.stride())
-    return shards.assembled(shards.part(partial, p), p)
+    if shards.is_sharded(gradient):  # The last dimensions of the mesh are tensor parallelism's.
+        mesh = mesh[mesh.mesh_dim_names[: mesh.ndim - gradient.device_mesh.ndim]]
+    own = own.to(torch.promote_types(p.dtype, torch.float32)) / mesh.size()
+    cuts = [cut if cut.is_replicate() else Shard(cut.dim) for cut in p.placements[: mesh.ndim]]
+    partial = DTensor.from_local(own, mesh, [Partial()] * mesh.ndim)
+    return shards.assembled(shards.local(partial.redistribute(mesh, cuts)), p)
 
 
 def _unsharded(parameters: Sequence[Tensor]) -> dict[Tensor, Tensor]:

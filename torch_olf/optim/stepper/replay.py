@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.nn.modules.module import _global_forward_pre_hooks
 from torch.utils import _python_dispatch
+from torch.utils.hooks import RemovableHandle
 
+from torch_olf.devices import if_supported
 from torch_olf.linear.jacobian import ignoring
 from torch_olf.ranks import Ranks
 
@@ -20,6 +22,10 @@ T = TypeVar("T")
 Buffers = dict[tuple[nn.Module, str], tuple[Tensor, Tensor]]
 #: The states of torch's default generators.
 Streams = dict[torch.device, Tensor]
+
+#: Who watches the modules now, on any thread, and the key of the one hook that serves them.
+_MEETING: list[Callable[[nn.Module], None]] = []
+_HOOK_KEY, _LOCK = RemovableHandle(_global_forward_pre_hooks).id, threading.Lock()
 
 
 class Replay:
@@ -67,7 +73,7 @@ class Replay:
     def _first_call(self, closure: Callable[[], T]) -> T:
         # An optimizer is not told its model, so the first call shows which modules run.
         torch.clear_autocast_cache()
-        with ignoring("Using `torch.compile.*global"), register_module_forward_pre_hook(self._meet):
+        with ignoring("Using `torch.compile.*global"), _meeting(self._meet):
             returned = closure()
         self._after = {key: _held(*key) for key in self._before}
         return returned
@@ -88,8 +94,8 @@ class Replay:
         self._shared = not _same(own.streams(), self._end)
         return True
 
-    def _meet(self, module: nn.Module, _: Any) -> None:
-        if torch.compiler.is_compiling() or threading.get_ident() != self._thread:
+    def _meet(self, module: nn.Module) -> None:
+        if threading.get_ident() != self._thread:
             return
         kind = self._device.type
         if torch.is_autocast_enabled(kind):
@@ -102,6 +108,30 @@ class Replay:
             for name, buffer in part.named_buffers(recurse=False):
                 if not nn.parameter.is_lazy(buffer) and not buffer.is_sparse:
                     self._before[part, name] = _held(part, name)
+
+
+@contextlib.contextmanager
+def _meeting(meet: Callable[[nn.Module], None]) -> Iterator[None]:
+    """Show each module that runs to ``meet``.
+
+    The hook and its key are always the same, or older torch would compile a model at every step.
+    """
+    with _LOCK:
+        _MEETING.append(meet)
+        _global_forward_pre_hooks[_HOOK_KEY] = _announce
+    try:
+        yield
+    finally:
+        with _LOCK:
+            _MEETING.remove(meet)
+            if not _MEETING:
+                del _global_forward_pre_hooks[_HOOK_KEY]
+
+
+def _announce(module: nn.Module, _: Any) -> None:
+    if not torch.compiler.is_compiling():
+        for meet in tuple(_MEETING):
+            meet(module)
 
 
 class _OwnGenerators(_python_dispatch.TorchDispatchMode):
@@ -138,7 +168,7 @@ class _OwnGenerators(_python_dispatch.TorchDispatchMode):
         device = torch.empty(0, device=on).device  # With the index that "cuda" leaves out.
         if device not in self._generators:
             return op(*args, **kwargs)
-        with contextlib.suppress(RuntimeError):
+        with if_supported():
             return op.overloadpacket(*args, **{**kwargs, "generator": self._generators[device]})
         # A fused kernel takes no generator, so it borrows the default one. A real fault recurs.
         shared = _read([device])

@@ -27,6 +27,8 @@ def pytest_configure(config):
         if reason := simulated.why_unavailable():
             raise pytest.UsageError(reason)
         simulated.load(config.cache.mkdir("simulated"), float64=widest == "float64")
+        # The CPU's kernel for mse_loss does this to the output that it is handed.
+        config.addinivalue_line("filterwarnings", "ignore:An output with one or more elements")
 
 
 def pytest_generate_tests(metafunc):
@@ -40,6 +42,9 @@ def pytest_collection_modifyitems(config, items):
     """A simulation runs the tests that take a device. Some have no meaning without it."""
     if config.getoption("--simulate"):
         kept = [item for item in items if "device" in item.fixturenames]
+        for item in kept:
+            if lacks := simulated.LACKS.get(item.originalname):
+                item.add_marker(pytest.mark.skip(f"the simulated device has no {lacks}"))
     else:
         kept = [item for item in items if not item.get_closest_marker("simulated")]
     config.hook.pytest_deselected(items=list(set(items) - set(kept)))

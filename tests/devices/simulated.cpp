@@ -49,8 +49,8 @@ const std::unordered_set<std::string> kReading = {
     "aten::unique_dim"};
 // These take a single number from the CPU, as the pointwise operators do.
 const std::unordered_set<std::string> kTakingScalars = {
-    "aten::_index_put_impl_", "aten::fill_", "aten::index_fill_", "aten::masked_fill_",
-    "aten::where"};
+    "aten::_index_put_impl_", "aten::fill_", "aten::floor_divide", "aten::index_fill_",
+    "aten::masked_fill_", "aten::where"};
 
 // While one of these lives, copies belong to the simulation and are not counted.
 struct Emulating {

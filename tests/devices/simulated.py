@@ -19,6 +19,12 @@ import torch
 NAME = "simulated"
 SOURCE = Path(__file__).with_suffix(".cpp")
 COMPILER = os.environ.get("CXX", "c++")
+#: The tests that need what the device lacks.
+LACKS = {
+    "test_what_autocast_has_narrowed_is_widened_and_gets_its_gradient": "autocast",
+    "test_narrowed_tensors_that_are_closed_over_get_a_remedy": "autocast",
+    "test_code_that_handles_the_generator_itself_keeps_its_masks": "default generator",
+}
 
 library = None
 

@@ -88,7 +88,7 @@ RUNS = {
     "plain": (1, nothing, {}),
     "muon": (1, nothing, {"kind": OLFMuon, "weight_decay": 0.1}),
     "given limit": (1, nothing, {"lr": 0.01}),
-    "bounds": (1, nothing, {"model": {"bounds": (-0.4, 0.4)}}),
+    "bounds": (1, nothing, {"delta": {"bounds": (torch.full((3,), -0.02).double(), 0.02)}}),
     "set": (2, nothing, {"delta": BALLS}),
     "scalars": (2, scalars, {}),
     "vector": (2, vector, {"model": {"bounds": (-0.4, 0.4)}}),

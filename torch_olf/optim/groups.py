@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_olf.devices import moved
 from torch_olf.optim.distributed import shards
 from torch_olf.problems.bounds import as_sides
 from torch_olf.problems.sets import Box, ConvexSet
@@ -197,14 +198,19 @@ def _checked_bounds(bounds: Any, parameters: Sequence[Tensor]) -> tuple[Any, Any
     except ValueError as error:
         raise TypeError(*error.args) from None  # As for a group's other options of a wrong form.
     lower, upper = (_checked_side(side, parameters) for side in sides)
-    low = torch.as_tensor(-torch.inf if lower is None else lower, dtype=torch.float64, device="cpu")
-    high = torch.as_tensor(torch.inf if upper is None else upper, dtype=torch.float64, device="cpu")
+    low, high = _on_host(lower, -torch.inf), _on_host(upper, torch.inf)
     if not ((low <= high) & (low < torch.inf) & (high > -torch.inf)).all():
         raise ValueError(
             f'"bounds" got lower={lower} and upper={upper}. They need lower <= upper everywhere, '
             "with a finite point between them."
         )
     return lower, upper
+
+
+def _on_host(side: float | Tensor | None, absent: float) -> Tensor:
+    if isinstance(side, Tensor):
+        return side.cpu().double()
+    return torch.tensor(absent if side is None else side, dtype=torch.float64, device="cpu")
 
 
 def _checked_side(side: Any, parameters: Sequence[Tensor]) -> float | Tensor | None:
@@ -223,4 +229,7 @@ def _checked_side(side: Any, parameters: Sequence[Tensor]) -> float | Tensor | N
                 f'"bounds" has shape {tuple(side.shape)}, which does not broadcast to a parameter '
                 f"of shape {tuple(parameter.shape)}. Give that parameter a group of its own."
             )
-    return side.detach().clone()
+    # From the CPU, it would be uploaded in every step.
+    devices = {parameter.device for parameter in parameters}
+    is_due = side.is_cpu and len(devices) == 1 and not parameters[0].is_meta
+    return (moved(side.detach(), *devices) if is_due else side.detach()).clone()

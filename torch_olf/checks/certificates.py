@@ -62,12 +62,15 @@ def infinite(x: Tensor) -> float:
     return min(INFINITE, torch.finfo(x.dtype).max ** 0.4)
 
 
-def recedes(subject: Subject, origin: Tensor, x: Tensor, *, linearly: bool = False) -> rw.Flag:
+def recedes(
+    subject: Subject, origin: Tensor, x: Tensor, *, linearly: bool = False, suspected: bool = False
+) -> rw.Flag:
     """Return whether the cost falls without limit along the ray from ``origin`` through ``x``.
 
     It must fall at least like a logarithm, or else ``linearly``, until it is lost in its rounding,
     while the constraints hold to theirs. That far out, rounding hides whether they can hold at
-    all, so a problem is unbounded only if it also has a feasible point.
+    all, so a problem is unbounded only if it also has a feasible point. To be ``suspected``, the
+    ray need not be seen to fall beyond ``x``.
     """
     direction, found = x - origin, rw.constant(False, x)
     # A player's cost may well do that away from an equilibrium.
@@ -76,11 +79,13 @@ def recedes(subject: Subject, origin: Tensor, x: Tensor, *, linearly: bool = Fal
     moves = direction.abs() / origin.abs().clamp(min=SMALLEST)
     steady = direction * (moves > STILL * rw.largest(moves))
     for way in (direction, steady)[: 1 + (not steady.equal(direction))]:
-        found = found | _falls_along(subject, x - way, way, linearly)
+        found = found | _falls_along(subject, x - way, way, linearly, suspected)
     return found
 
 
-def _falls_along(subject: Subject, origin: Tensor, way: Tensor, linearly: bool) -> rw.Flag:
+def _falls_along(
+    subject: Subject, origin: Tensor, way: Tensor, linearly: bool, suspected: bool
+) -> rw.Flag:
     far, length = infinite(way), way.abs().amax(-1, keepdim=True)
     ratio = ((far / FIRST_RUNG) / length).clamp(min=1 / FIRST_RUNG**2).pow(1 / (RUNGS - 1))
     counts = torch.arange(RUNGS, dtype=way.dtype, device=way.device).view(-1, *[1] * way.ndim)
@@ -114,4 +119,6 @@ def _falls_along(subject: Subject, origin: Tensor, way: Tensor, linearly: bool) 
     lost = ((doubt > fall.abs()) | (cost[1:] == -torch.inf)).cummax(0).values
     undefined = ~(cost[1:] + broken.sum(-1, keepdim=True)).isfinite() & ~lost
     fails = ((slows | (used > 1) | undefined) & beyond).any(0)
-    return leaves & (rw.total(fails) == 0) & (rw.total(clear.sum(0)) > 1)
+    # A fall that ends at x may be that into a valley, whose far side the doubt hides.
+    onward = (clear & beyond).any(0) | suspected
+    return leaves & (rw.total(fails | ~onward) == 0) & (rw.total(clear.sum(0)) > 1)

@@ -25,6 +25,8 @@ ROUNDING_UNITS = 16
 DEVIATIONS, FREEDOM = 5, 7
 #: Distances to constraints are held against the way from the start, or this share of a unit move.
 LEAST_MOVE = 0.03
+#: Forces drown the costs' from this multiple of them, if they leave its inverse as a share.
+DROWNED = 30
 
 #: Per entry, what its scale allows, and what rounding can cause.
 Allowance = tuple[Tensor, Tensor]
@@ -103,7 +105,23 @@ class Judge:
         residual = self.residual.abs()
         if (doubt := _doubt(self.around, "gradient")) is not None:
             residual += doubt * (self.residual == gradient)
-        return defined & self._passes(residual, self._gradient_allowances())
+        passed = defined & self._passes(residual, self._gradient_allowances())
+        if c.shape[-1] and rw.some(passed) and rw.some(drowned := passed & self._drowned()):
+            # Such multipliers show nothing, so the costs must balance without them.
+            tol = self.tol._replace(relative=self.tol.relative * DROWNED, ceiling=math.inf)
+            alone = Judge(subject, self.x, torch.zeros_like(self.given.y), tol)
+            passed = passed & (rw.no(drowned) | alone.stationary)
+        return passed
+
+    def _drowned(self) -> rw.Flag:
+        """Return whether forces far beyond the costs' cancel, and leave much of those unopposed.
+
+        Their curvature would count as scale, and excuse that.
+        """
+        around = self.around
+        costs = rw.largest(around.slope.F * around.size)
+        huge = rw.dot(around.y.abs(), around.slope.c) > DROWNED * costs
+        return rw.some(huge) and huge & (DROWNED * rw.largest(self.residual * around.size) > costs)
 
     @functools.cached_property
     def around(self) -> Neighbourhood:
@@ -180,8 +198,10 @@ class Judge:
         relative, granted = self.tol.relative, self.tol.granted
         own, forces = slope.F + slope.gradient, slope.F
         if around.y.shape[-1]:
-            # A variable that no cost depends on takes the usual scale of the others.
-            untouched = slope.F == 0
+            # A variable that no cost depends on takes the usual scale of the others. So does one
+            # whose price is rounding beside theirs, as computed data leave it in place of a zero.
+            dust = slope.F * around.span <= ROUNDING_UNITS * eps * around.extent
+            untouched = (slope.F == 0) | (dust & (slope.gradient == 0))
             usual = (own * around.span).masked_fill_(untouched, math.nan).nanmedian(-1, True)[0]
             forces = torch.fmax(forces, usual * untouched / around.span)
         rounding = forces * (ROUNDING_UNITS * eps) + slope.gradient * self._certain

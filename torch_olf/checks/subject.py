@@ -1,20 +1,26 @@
 """What the judge needs of the thing that it judges, and how a ``Problem`` provides that."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_olf.linear.jacobian import tracked
+from torch_olf.linear import deadline
+from torch_olf.linear.jacobian import generic, out_of_memory, tracked
 from torch_olf.linear.kkt.choice import Backend
 from torch_olf.linear.kkt.system import Follower, KKTSystem, Players, Recorded, Scale
 from torch_olf.problems.problem import Problem
 
 #: The entries of the points that go through a problem's callables in one pass.
 PASS_ENTRIES = 2**16
+#: A generic point lies this far from the start, as a share of each variable or of 1.
+GENERIC = 1e-2
+
+Found = TypeVar("Found")
 
 
 class Sample(NamedTuple):
@@ -104,16 +110,11 @@ def _in_passes(
         parts = zip(*(stack.split(count) for stack in points), strict=True)
         passes = [_in_passes(call, like, part, count) for part in parts]
         return [torch.cat(column) for column in zip(*passes, strict=True)]
-    try:
-        if len(points[0]) > 1:
-            return list(call(*points))
-        return [part[None] for part in call(*(stack[0] for stack in points))]
-    except torch.OutOfMemoryError:
-        raise
-    except (ArithmeticError, AssertionError, RuntimeError, ValueError):
-        if len(points[0]) > 1:
-            return _in_passes(call, like, points, 1)
-        return [torch.full_like(part[None], math.nan) for part in like]
+    deadline.check()
+    if len(points[0]) > 1:
+        return list(unless_refused(lambda: call(*points)) or _in_passes(call, like, points, 1))
+    found = unless_refused(lambda: call(*(stack[0] for stack in points)))
+    return [part[None] for part in found or (torch.full_like(part, math.nan) for part in like)]
 
 
 class ProblemSubject(Subject):
@@ -149,11 +150,8 @@ class ProblemSubject(Subject):
         return Sample(costs, values.constraints.detach(), gradient, F)
 
     def linearise(self, x: Tensor, y: Tensor) -> KKTSystem:
-        values, y = self.problem.evaluate(tracked(x)), tracked(y)
-        gradient = self.problem.lagrangian_gradient(values, y, create_graph=True)
-        recorded = Recorded(gradient, values.constraints, values.x, y, self.players)
         backend = self._backend or backend_for(self.problem, "auto")
-        return backend.build(recorded, Scale(1.0, torch.ones_like(y)))
+        return backend.build(record(self.problem, x, y), Scale(1.0, torch.ones_like(y)))
 
     def binds(self, player: Tensor) -> Tensor | bool:
         return self.problem.binds(player) if self.players.owners else super().binds(player)
@@ -165,9 +163,47 @@ def players_of(problem: Problem) -> Players:
     of = problem.player_of if count > 1 else None
     follows = problem.follows
     follower = None if follows is None else Follower(problem.player_of == 1, follows)
-    return Players(count, of, problem.symmetric, bool(problem.owned), follower)
+    owner = sum((player + 1) * own for player, own in problem.owned.items()) - 1
+    owners = owner if isinstance(owner, Tensor) else None
+    return Players(count, of, problem.symmetric, bool(problem.owned), follower, owners)
+
+
+def record(problem: Problem, x: Tensor, y: Tensor) -> Recorded:
+    """Return the Lagrangian's gradient under the multipliers ``y``, with its graph."""
+    values, y = problem.evaluate(tracked(x)), tracked(y)
+    gradient = problem.lagrangian_gradient(values, y, create_graph=True)
+    return Recorded(gradient, values.constraints, values.x, y, players_of(problem))
+
+
+def generic_point(problem: Problem, x: Tensor) -> Tensor:
+    """Return a point near ``x``, and inside the bounds as it is, where nothing is 0 by chance."""
+    bounds, moves = problem.bounds, generic(x[(0,) * (x.ndim - 1)], 0)
+    moves = x.abs().clamp_(min=1).mul_(GENERIC).mul_(moves)
+    if bounds.size:  # Half of the room, which keeps the move's random size.
+        room = torch.where(moves > 0, bounds.upper - x, x - bounds.lower)
+        moves = moves * (room / (3 * GENERIC * x.abs().clamp_(min=1))).clamp_(max=1)
+    return x + moves
+
+
+def unless_refused(call: Callable[[], Found]) -> Found | None:
+    """Return ``call()``, or None if a callable refuses a point that the user never asked for."""
+    try:
+        return call()
+    except (ArithmeticError, AssertionError, RuntimeError, ValueError) as error:
+        if out_of_memory(error):
+            raise
+        return None
+
+
+def _record_anywhere(problem: Problem) -> Recorded | None:
+    """Record the problem at a generic point, unless it is not defined there."""
+    x = generic_point(problem, problem.bounds.inside(problem.x0))
+    y = generic(x.new_empty(*x.shape[:-1], problem.constraint_count), 2)
+    found = unless_refused(lambda: record(problem, x, y))
+    return found if found is not None and found.gradient.isfinite().all() else None
 
 
 def backend_for(problem: Problem, choice: str) -> Backend:
     """Return the ``linear_solver`` of that name for ``problem``."""
-    return Backend(choice, problem.x0, problem.constraint_count, len(problem.players))
+    probe = functools.partial(_record_anywhere, problem)
+    return Backend(choice, problem.x0, problem.constraint_count, len(problem.players), probe)

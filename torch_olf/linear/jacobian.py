@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -11,6 +12,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from torch_olf.linear import deadline
 from torch_olf.linear.backward import grad
 
 #: The most entries that a dense matrix, or a batch of them, may have: 1 GiB in float64.
@@ -19,9 +21,13 @@ DENSE_ENTRIES = 2**27
 CHUNK_ENTRIES = 2**18
 #: The fewest and the most unit vectors in one pass.
 CHUNK_RANGE = (4, 256)
+#: Under a deadline, the vectors in the first pass, and the share of the time left for each other.
+FIRST_CHUNK, TIME_SHARE = 32, 0.2
 #: Up to this many entries, autograd's own batching has the least overhead. Beyond, ``vmap`` is up
 #: to ten times faster, because it turns many matrix-vector products into one matrix product.
 FEW_WEIGHTS = 600
+
+_ALLOCATION = re.compile("out of memory|can't allocate memory|not enough memory|bad_alloc", re.I)
 
 
 @contextlib.contextmanager
@@ -47,6 +53,13 @@ def ignoring(message: str) -> Iterator[None]:
     finally:
         with contextlib.suppress(ValueError):
             filters.remove(entry)
+
+
+def out_of_memory(error: BaseException) -> bool:
+    """Return whether an allocation has failed. On a CPU or MPS that is a plain ``RuntimeError``."""
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and bool(_ALLOCATION.search(str(error)))
 
 
 def tracked(x: Tensor) -> Tensor:
@@ -79,7 +92,7 @@ def pull_back(
                 [outputs[i] for i in live], inputs, [weights[i] for i in live], graph, False
             )
     except RuntimeError as error:
-        if "is not implemented" not in str(error):
+        if out_of_memory(error) or "is not implemented" not in str(error):
             raise
         raise NotImplementedError(
             f"A callable uses an operation with no second derivative in torch: {error} Write it "
@@ -118,6 +131,10 @@ class Jacobian:
         """Return Jᵀv."""
         return pull_back([self.output], [self.z], [v], create_graph)[0]
 
+    def vjps(self, seeds: Tensor) -> Tensor:
+        """Return (k, ..., n): Jᵀv for each of the ``seeds`` (k, m)."""
+        return pull_back_stack(self.output, [self.z], seeds)[0]
+
     def jvp(self, v: Tensor, *, create_graph: bool = False) -> Tensor:
         """Return Jv."""
         return self.transposed().vjp(v, create_graph=create_graph)
@@ -144,16 +161,32 @@ def dense_blocks(output: Tensor, inputs: Sequence[Tensor], graph: bool = False) 
     if not (output.requires_grad and size):
         return [output.new_zeros(*output.shape, x.shape[-1]) for x in inputs]
     units = torch.eye(size, dtype=output.dtype, device=output.device)
-    if output.ndim > 1:
-        units = units.view(size, *[1] * (output.ndim - 1), size).expand(size, *output.shape)
-    chunk = CHUNK_ENTRIES * size // (output.numel() * max(size, width))
-    chunk = min(max(chunk, CHUNK_RANGE[0]), CHUNK_RANGE[1])
-    if size <= chunk:
-        blocks = pull_back_many(output, inputs, units, graph)
-    else:
-        parts = [pull_back_many(output, inputs, part, graph) for part in units.split(chunk)]
-        blocks = [torch.cat(column) for column in zip(*parts, strict=True)]
+    blocks = pull_back_stack(output, inputs, units, graph)
     return blocks if output.ndim == 1 else [block.movedim(0, -2) for block in blocks]
+
+
+def pull_back_stack(
+    output: Tensor, inputs: Sequence[Tensor], seeds: Tensor, graph: bool = False
+) -> list[Tensor]:
+    """Return ``pull_back`` for each of the ``seeds`` (k, m), which the rows of a batch share."""
+    (count, size), width = seeds.shape, sum(x.shape[-1] for x in inputs)
+    if not (output.requires_grad and size):
+        return [x.new_zeros(count, *x.shape) for x in inputs]
+    if output.ndim > 1:
+        seeds = seeds.view(count, *[1] * (output.ndim - 1), size).expand(count, *output.shape)
+    most = CHUNK_ENTRIES * size // (output.numel() * max(size, width))
+    most = min(max(most, CHUNK_RANGE[0]), CHUNK_RANGE[1])
+    chunk = most if deadline.remaining() == math.inf else min(most, FIRST_CHUNK)
+    parts, done = [], 0
+    while done < count:
+        deadline.check()
+        before = deadline.remaining()
+        parts.append(pull_back_many(output, inputs, seeds[done : done + chunk], graph))
+        done, left = done + chunk, deadline.remaining()
+        if left < math.inf:  # The next passes must take a small share of the time that is left.
+            affordable = chunk * TIME_SHARE * left / max(before - left, 1e-9)
+            chunk = min(max(int(affordable), CHUNK_RANGE[0]), most)
+    return parts[0] if len(parts) == 1 else [torch.cat(part) for part in zip(*parts, strict=True)]
 
 
 def pull_back_many(
@@ -169,7 +202,8 @@ def pull_back_many(
             with ignoring("There is a performance drop"):
                 return torch.vmap(one)(weights)
         found = grad([output], inputs, [weights], graph, True)
-    except RuntimeError:  # Some backward functions cannot be batched; a real fault recurs below.
+    except RuntimeError:
+        # Some backward functions cannot be batched, or not in this memory. A real fault recurs.
         return [torch.stack(column) for column in zip(*map(one, weights), strict=True)]
     return [
         x.new_zeros(len(weights), *x.shape) if block is None else block

@@ -32,9 +32,17 @@ class Solution(NamedTuple):
 
 
 def conjugate_gradients(
-    apply: Operator, b: Tensor, rtol: rw.Number, limit: int, precondition: Operator | None = None
+    apply: Operator,
+    b: Tensor,
+    rtol: rw.Number,
+    limit: int,
+    precondition: Operator | None = None,
+    radius: rw.Number | None = None,
 ) -> Solution:
-    """Solve Ax = b for a symmetric A, until the preconditioned residual has fallen by ``rtol``."""
+    """Solve Ax = b for a symmetric A, until the preconditioned residual has fallen by ``rtol``.
+
+    With a ``radius``, it also stops where x reaches that length.
+    """
     tiny = torch.finfo(b.dtype).tiny
     size = rw.maximum(rw.largest(b), tiny)
     x, r = torch.zeros_like(b), b / size
@@ -49,12 +57,22 @@ def conjugate_gradients(
         indefinite = indefinite | (live & (curvature <= 0))
         live = live & (curvature > 0)
         step = rw.where(live, energy / rw.maximum(curvature, tiny), 0.0)
+        if radius is not None:
+            room = _to_sphere(x, p, radius / size)
+            live, step = live & (step < room), rw.minimum(step, room)
         x, r = rw.advance(x, step, p), rw.advance(r, -step, product)
         z = r if precondition is None else precondition(r)
         previous, energy = energy, rw.dot(r, z)
         live = live & (energy > target)
         p = rw.where(live, rw.advance(z, energy / rw.maximum(previous, tiny), p), p)
     return Solution(x * size, indefinite, p)
+
+
+def _to_sphere(x: Tensor, p: Tensor, radius: rw.Number) -> rw.Number:
+    """Return the multiple of p that takes x from within ``radius`` to that length."""
+    along, square = rw.dot(x, p), rw.maximum(rw.dot(p, p), torch.finfo(p.dtype).tiny)
+    inside = rw.maximum(radius * radius - rw.dot(x, x), 0.0)
+    return ((along * along + square * inside) ** 0.5 - along) / square
 
 
 def gmres(

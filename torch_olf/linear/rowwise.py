@@ -100,6 +100,11 @@ def minimum(a: Number, b: Number) -> Number:
     return b.clamp(max=a) if isinstance(b, Tensor) else min(a, b)
 
 
+def log(a: Number) -> Number:
+    """Return the logarithm of a positive number."""
+    return a.log() if isinstance(a, Tensor) else math.log(a)
+
+
 def finite(a: Number) -> Flag:
     """Return whether the number is neither NaN nor infinite."""
     return a.isfinite() if isinstance(a, Tensor) else math.isfinite(a)
@@ -118,6 +123,11 @@ def some(flag: Flag) -> bool:
 def every(flag: Flag) -> bool:
     """Return whether the flag holds in all rows."""
     return bool(flag.all()) if isinstance(flag, Tensor) else flag
+
+
+def share(flag: Flag) -> float:
+    """Return the share of the rows in which the flag holds."""
+    return int(flag.sum()) / len(flag) if isinstance(flag, Tensor) else float(flag)
 
 
 def times(matrix: Tensor, v: Tensor) -> Tensor:

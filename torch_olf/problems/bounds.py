@@ -60,6 +60,11 @@ class Bounds:
             setattr(part, name, getattr(self, name)[..., kept])
         return part
 
+    @property
+    def pinned(self) -> Tensor:
+        """Which entries are equalities."""
+        return self.slots >= 2 * self.lower.shape[-1]
+
     def values(self, x: Tensor) -> Tensor:
         """Return each entry's constraint value at ``x``."""
         return torch.addcmul(self.offset, self.sign, x.index_select(-1, self.index))

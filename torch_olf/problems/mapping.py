@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torch_olf.linear.jacobian import out_of_memory
 from torch_olf.problems.vectorise import Outputs, vectorised
 
 
@@ -30,10 +31,9 @@ class RowMap:
                 mapped = vectorised(mapped, len(points))
             try:
                 return mapped(*points, *data)
-            except torch.OutOfMemoryError:
-                raise
-            except Exception:  # The loop raises it again if the fault is the callable's own.
-                pass
+            except Exception as error:  # The loop raises it again if it is the callable's own.
+                if out_of_memory(error):
+                    raise
         outputs = _loop(function, points, data)
         self.vectorised = self.vectorised and lead.numel() == 1
         return outputs

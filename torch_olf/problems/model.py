@@ -47,6 +47,8 @@ class Model:
     symmetric = False
     #: Whether the cost is known to have a lower bound.
     bounded_below = False
+    #: Whether the constraints are known to have a feasible point near any other.
+    always_feasible = False
     #: Whether a NaN at the start is the user's error, and not an outcome of a run.
     refuses_bad_start = True
     #: Per variable, -1 where a single shared cost is maximised; ``None`` where none is.

@@ -14,8 +14,10 @@ from torch_olf.checks.neighbourhood import SMALLEST
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.kkt.system import HUGE, KKTSystem
 from torch_olf.results import Status
+from torch_olf.solver.barrier import padded
+from torch_olf.solver.best_point import track
 from torch_olf.solver.context import Context
-from torch_olf.solver.iterate import COST_SLOPE, Iterate
+from torch_olf.solver.iterate import CONSTRAINT_SLOPE, COST_SLOPE, Iterate
 from torch_olf.solver.newton import Diagonals, NewtonStep, newton_step, predicted
 from torch_olf.solver.state import Stage, State
 from torch_olf.solver.termination import STARTS, looks_like_rounding, looks_solved, watch_growth
@@ -37,6 +39,10 @@ REACH = 10.0
 FORCING = 1e-3
 #: After this phase has failed, the other goes this much further before the next try.
 POSTPONE = 1e-2
+#: The error at which it is first tried.
+FIRST_HANDOVER = 1.0
+#: Softened steps keep a barrier of this multiple of its rounding, or this share of the last.
+ABOVE_ROUNDING, MOST_SOFTNESS = 1e3, 1e-2
 #: Forces this faint, and as much smaller than the user's, call for a new scale.
 FAINT = 1e-4
 
@@ -44,7 +50,22 @@ FAINT = 1e-4
 def begin(state: State, rows: rw.Flag, active: Tensor) -> None:
     """Send some rows to this phase, with a guess of their active constraints."""
     state.update(rows, stage=Stage.ACTIVE_SET)
-    state.active_set.update(rows, active=active, best=math.inf, patience=PATIENCE)
+    dual = ~active * state.x.new_full((), HUGE)
+    state.active_set.update(rows, active=active, dual=dual, best=math.inf, patience=PATIENCE)
+
+
+def soften(state: State, rows: rw.Flag, slack: Tensor, lam: Tensor) -> None:
+    """Let the steps of some rows change an interior point's slacks and λ by the least share.
+
+    Where x or the multipliers are not unique, that keeps their signs (Mehrotra and Ye, 1993). It is
+    the interior point's own matrix, with the barrier made as small as rounding allows.
+    """
+    phase, count = state.active_set, slack.shape[-1]
+    forces = rw.maximum(CONSTRAINT_SLOPE * rw.largest(lam), COST_SLOPE)
+    rounding = torch.finfo(slack.dtype).eps * rw.maximum(rw.largest(state.x), 1.0) * forces
+    share = rw.minimum(ABOVE_ROUNDING * rounding * count / rw.dot(slack, lam), MOST_SOFTNESS)
+    dual = slack / lam * torch.where(phase.active[..., :count], share, 1 / share)
+    phase.update(rows, dual=padded(dual, phase.dual))
 
 
 def active_set_phase(context: Context, state: State, known: Iterate | None) -> Iterate:
@@ -74,7 +95,7 @@ def _enter(context: Context, state: State, known: Iterate | None) -> Iterate:
     if bounds.size:
         lower, upper = bounds.split(problem.separate(state.active_set.active)[1].to(x.dtype))
         x = torch.where(lower > 0, bounds.lower, torch.where(upper > 0, bounds.upper, x))
-    iterate = _visit(context, state, x, state.w * state.active_set.active, context.curved(state))
+    iterate = _visit(context, state, x, state.w * state.active_set.active)
     undefined = rw.no(rw.finite(iterate.cost + rw.total(iterate.R)))
     if bounds.size and rw.some(undefined):
         # As for x·log(x) at 0: stop just short of the bounds.
@@ -90,13 +111,13 @@ def _touching(context: Context) -> float:
     return 0.5 * context.tol / math.sqrt(context.problem.bounds.size + 1)
 
 
-def _visit(context: Context, state: State, x: Tensor, w: Tensor, twice: bool = False) -> Iterate:
+def _visit(context: Context, state: State, x: Tensor, w: Tensor) -> Iterate:
     """Evaluate a point, with each λ at least 0 and each bound that is touched holding."""
     problem = context.problem
     w[..., : problem.inequality_count].clamp_(min=0)
     iterate = Iterate(problem, state.scale, problem.bounds.clip(x), w)
     touched = problem.separate(iterate.c)[1] >= -_touching(context) if problem.bounds.size else None
-    return iterate.differentiate(twice=twice, holding=touched)
+    return iterate.differentiate(twice=context.curved(state), holding=touched)
 
 
 def _active(iterate: Iterate, active: Tensor) -> Tensor:
@@ -113,19 +134,22 @@ def _step(context: Context, state: State, iterate: Iterate) -> Iterate:
     phase, curved = state.active_set, context.curved(state)
     system, active = context.linearise(state, iterate), phase.active
     size = rw.maximum(rw.largest(iterate.x), 1.0)
-    diagonals = Diagonals(context.problem, ~active * iterate.x.new_full((), HUGE), fixing=True)
-    residuals, shifts = (iterate.R, iterate.c * active), (0.0 * state.interior.shift,) * 2
+    dual = phase.dual if system.stored else ~active * iterate.x.new_full((), HUGE)
+    diagonals = Diagonals(context.problem, dual, (iterate.x, iterate.w), active)
+    # Tries that keep failing point to a solution that is not isolated. A shift of the error's size
+    # keeps Newton's rate there (Yamashita and Fukushima, 2001).
+    late = (state.starts > 0) & (state.interior.handover < POSTPONE * FIRST_HANDOVER / 2)
+    least = late * iterate.error / size
+    residuals, shifts = (iterate.R, iterate.c * active), (least, 0.0 * least)
     step = newton_step(system, diagonals, residuals, shifts, FORCING, REACH * size)
     after = _visit(context, state, iterate.x + step.dx, (iterate.w + step.dw) * active)
     if not curved:
         state.quadratic = predicted(system, iterate, after)
     after, solved = _correct(context, state, after, (diagonals, step), iterate.error)
     context.record(state, after.x, after.w)
-    progress = _take_stock(state, after, step)
+    track(context, state, after)
+    progress = _take_stock(state, after, step.shift > least)
     phase.regular, moved = after.error <= QUADRATIC * iterate.error, rw.largest(step.dx)
-    if curved and rw.every(solved & phase.regular):
-        drift = rw.largest(after.w - iterate.w) / rw.maximum(rw.largest(after.w), 1.0)
-        after.nearby = system, moved + drift
     astray = rw.no(rw.finite(after.error)) | (moved > REACH * size)
     phase.update(astray, patience=-1)
     state.divert(solved, Stage.TERMINATION)
@@ -148,14 +172,16 @@ def _ask_about_rounding(
     state.divert(rows, Stage.TERMINATION)
 
 
-def _take_stock(state: State, iterate: Iterate, step: NewtonStep) -> rw.Flag:
+def _take_stock(state: State, iterate: Iterate, shifted: rw.Flag) -> rw.Flag:
     """Revise the active set and the patience, and return whether the step made progress."""
     phase, error = state.active_set, iterate.error
     guess, phase.active = phase.active, _active(iterate, phase.active)
     changed = rw.total(phase.active != guess) > 0
+    if rw.some(changed):
+        phase.dual = phase.dual.where(phase.active == guess, guess * iterate.x.new_full((), HUGE))
     progress = error < PROGRESS * phase.best
     # A new active set may need a few steps, but not if the last left the equations singular.
-    singular = (step.shift > 0) | (error > BLOW_UP * phase.best)
+    singular = shifted | (error > BLOW_UP * phase.best)
     phase.patience = phase.patience - rw.where(singular, PATIENCE + 1, rw.where(changed, 1, 2))
     phase.update(progress, best=error, patience=PATIENCE)
     if not iterate.problem.inequality_count:
@@ -188,11 +214,30 @@ def _correct(
     return iterate, solved
 
 
+def _back_to_the_model(context: Context, state: State, rows: rw.Flag) -> None:
+    """Return to the predictor-corrector phase, by way of the judge if its point may do."""
+    x, w = context.problem.bounds.clip(state.affine.x), state.affine.w
+    state.update(rows, stage=Stage.PREDICTOR_CORRECTOR, x=x, w=w)
+    inner, system = context.at(state, state.x, state.w), context.known_system(state.scale)
+    assert system is not None
+    track(context, state, inner)
+    floor = looks_like_rounding(context, inner, system) & (not context.strict)
+    state.divert(rows & (floor | looks_solved(context, state, inner)), Stage.TERMINATION)
+
+
 def _give_up(context: Context, state: State, failed: rw.Flag) -> Iterate | None:
     """Return to the interior point, which ends the run if it is good enough itself."""
     if not rw.some(failed):
         return None
     interior = state.interior
+    if rw.some(unstarted := failed & (state.starts == 0)):
+        state.update(unstarted, stage=Stage.START, x=interior.x, w=interior.w)
+        failed = failed & rw.no(unstarted)
+    if rw.some(affine := failed & state.affine.running):
+        _back_to_the_model(context, state, affine)
+        failed = failed & rw.no(affine)
+    if not rw.some(failed):
+        return None
     inner = context.at(state, interior.x, interior.w)
     handover = interior.handover * rw.where(state.steps > 0, POSTPONE, 1.0)
     interior.update(failed, handover=handover)

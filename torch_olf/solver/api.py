@@ -9,17 +9,20 @@ import torch
 from torch import Tensor
 
 from torch_olf.checks.subject import ProblemSubject
-from torch_olf.linear.jacobian import check_linear_solver
+from torch_olf.linear import rowwise as rw
+from torch_olf.linear.kkt.choice import check_choice
 from torch_olf.monitor.progress import Progress
 from torch_olf.monitor.snapshot import Callback, Snapshot, as_callbacks
 from torch_olf.problems.context import differentiating
 from torch_olf.problems.problem import Problem, check_problem
+from torch_olf.problems.products import full_products
 from torch_olf.problems.report import Reading, make_result, plain, read, summarise
 from torch_olf.results import ConvergenceWarning, Result, Status
 from torch_olf.solver.context import DEFAULT_STEPS, Context
 from torch_olf.solver.driver import run
 from torch_olf.solver.implicit import with_gradients
 from torch_olf.solver.iterate import Iterate, entry_scales, flat_state
+from torch_olf.solver.memory import recall, remember
 from torch_olf.solver.outcome import blame_callables, describe
 from torch_olf.solver.state import State
 from torch_olf.warn import warn
@@ -46,11 +49,12 @@ def solve(
         tol: The bound on the norm of the unsmoothed residuals, in the problem's units. By default
             1e-9 in float64 and 1e-5 in float32, or the rounding floor where that is higher.
         max_steps: The most Newton steps per problem; by default 1,000.
-        max_seconds: No step begins after this much time.
+        max_seconds: The run stops after this much time, within a step if need be.
         warm_start: An earlier result, or a flat state, to start from in place of ``x0``.
         differentiable: Let gradients flow from the solution, objective and multipliers to
             ``args``, ``bounds`` and the tensors that the callables close over.
-        linear_solver: ``"dense"``, ``"krylov"`` (matrix-free) or ``"auto"``.
+        linear_solver: ``"dense"``, ``"sparse"`` (which needs the extra ``sparse``), ``"krylov"``
+            (matrix-free), or ``"auto"``, which finds out what suits the problem.
         callback: Receives a ``Snapshot`` at the start and after each step; or a list of such.
         progress: Show a line of progress.
 
@@ -59,7 +63,9 @@ def solve(
 
     Raises:
         TypeError: If ``problem`` is none.
-        ValueError: If an option is out of range, or a callable is not finite at the start.
+        ValueError: If an option is out of range, a callable is not finite at the start, or the
+            matrices of the ``linear_solver`` that was named would not fit in memory.
+        ImportError: If ``linear_solver`` is ``"sparse"`` and the extra is not installed.
 
     Example:
         >>> problem = olf.Minimize(lambda x: (x - 2).square().sum(), torch.zeros(2), bounds=(0, 1))
@@ -68,17 +74,21 @@ def solve(
         (True, tensor([1., 1.]))
     """
     check_problem(problem)
-    check_linear_solver(linear_solver)
+    check_choice(linear_solver)
     _check_limits(tol, max_steps, max_seconds)
     callbacks = as_callbacks(callback)
     deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
     differentiable = differentiable and torch.is_grad_enabled()
-    with differentiating(problem.x0.device), Progress("solve", enabled=progress) as bar:
+    bar = Progress("solve", enabled=progress)
+    with differentiating(problem.x0.device), full_products(problem.x0), bar:
         problem = problem.current().assigned()
         fixed = problem.detached()
         x, warm = _starting_point(fixed, warm_start)
         steps = DEFAULT_STEPS if max_steps is None else max_steps
         context = Context(fixed, tol, steps, deadline, linear_solver)
+        context.limited = max_steps is not None or max_seconds is not None
+        if (memory := recall(warm_start, fixed, linear_solver)) is not None:
+            context.memory, context.backend.patterns = memory, dict(memory.patterns)
         if callbacks or bar:
             context.observer = _Reporter(fixed, x, warm, [*callbacks, *([bar] if bar else [])])
         state, last = run(context, x, warm)
@@ -99,8 +109,12 @@ def solve(
     if warning:
         warn(warning, ConvergenceWarning)
     if problem.batched:
-        return make_result(problem, z, reading, state.status[:, 0], message, state.steps[:, 0])
-    return make_result(problem, z, reading, Status(state.status), message[0], state.steps)
+        result = make_result(problem, z, reading, state.status[:, 0], message, state.steps[:, 0])
+    else:
+        result = make_result(problem, z, reading, Status(state.status), message[0], state.steps)
+    if rw.every(state.status == Status.CONVERGED):
+        remember(result, fixed, linear_solver, context.parting_memory(state))
+    return result
 
 
 def _reassign(context: Context, state: State) -> bool:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_olf.problems.context import differentiating
 from torch_olf.problems.problem import Problem, check_problem
+from torch_olf.problems.products import full_products
 from torch_olf.results import ConvergenceWarning, Result, Status
 from torch_olf.solver.context import Context
 from torch_olf.solver.derived import best_response
@@ -45,7 +46,7 @@ def best_response_gap(problem: Problem, result: Result | Tensor) -> tuple[Tensor
             "A VariationalInequality has no costs, so no player can gain. Judge the result by "
             "result.residuals."
         )
-    with differentiating(problem.x0.device):
+    with differentiating(problem.x0.device), full_products(problem.x0):
         problem = problem.current().detached().assigned()
         x = problem.state_of(result, "result")[..., : problem.size]
         if problem.follows is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import time
 from collections.abc import Callable
 
@@ -11,10 +12,13 @@ from torch import Tensor
 
 from torch_olf.checks.subject import ProblemSubject, backend_for
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.kkt.system import KKTSystem, StoredSystem
+from torch_olf.linear.kkt.system import KKTSystem, Scale, StoredSystem
+from torch_olf.problems.classes import LeastSquares
 from torch_olf.problems.problem import Problem
 from torch_olf.results import Status
-from torch_olf.solver.iterate import Iterate, flat_state
+from torch_olf.solver.fit_backend import FitBackend
+from torch_olf.solver.iterate import Iterate, flat_state, unit_scale
+from torch_olf.solver.memory import Memory
 from torch_olf.solver.state import Stage, State
 
 DEFAULT_STEPS = 1000
@@ -30,7 +34,10 @@ class Context:
         tol: The bound on the residuals' norm.
         strict: Whether the user chose it, so that rounding is no excuse for passing it.
         first: The linearisation at the start, in the user's units, if it is stored.
+        latest: The last linearisation of these rows and its units, unless it was ``first``.
+        memory: What the solve of the warm start has left for this one.
         nested: Whether this solve serves another.
+        limited: Whether the user has limited its steps or its time.
     """
 
     def __init__(
@@ -48,17 +55,26 @@ class Context:
         self.observer: Observer | None = None
         self.rows: Tensor | None = None
         self.first: StoredSystem | None = None
-        self.nested = False
+        self.latest: tuple[StoredSystem, Scale] | None = None
+        self.memory: Memory | None = None
+        self.nested = self.limited = False
+
+    @functools.cached_property
+    def fit_backend(self) -> FitBackend:
+        """The linear algebra of the Levenberg-Marquardt steps."""
+        assert isinstance(self.problem, LeastSquares)
+        return FitBackend(self.problem, self.backend.choice)
 
     def nest(
         self, problem: Problem, state: State, limit: int, units: Tensor | None = None
     ) -> Context:
         """Return the context of a problem in x / ``units``, whose steps count as this one's."""
         inner = Context(problem, None, limit, self.deadline, self.backend.choice)
-        inner.backend.effort, inner.nested = self.backend.effort, True
+        inner.backend.share(self.backend)
+        inner.nested = True
         if (observer := self.observer) is None:
             return inner
-        z, n = flat_state(self.problem, state.scale, state.x, state.w), problem.size
+        z, n = flat_state(self.problem, state.scale, state.x, state.w), self.problem.size
         factors = torch.ones_like(state.x) if units is None else units
 
         def relay(rows: Tensor | None, found: Tensor) -> None:
@@ -74,7 +90,7 @@ class Context:
         part = copy.copy(self)
         part.problem, part.rows = self.problem.select(rows), rows
         part.subject = ProblemSubject(part.problem, self.backend)
-        part.first = self.first and self.first.select(rows)
+        part.first, part.latest = self.first and self.first.select(rows), None
         return part
 
     def at(self, state: State, x: Tensor, w: Tensor, known: Iterate | None = None) -> Iterate:
@@ -89,9 +105,26 @@ class Context:
 
     def linearise(self, state: State, iterate: Iterate) -> KKTSystem:
         """Return the linearised conditions, which a quadratic problem computes only once."""
-        if self.first is None or self.curved(state):
-            return iterate.linearise(self.backend)
-        return self.first.scaled(state.scale)
+        if self.first is not None and not self.curved(state):
+            self.latest = None
+            return self.first.scaled(state.scale)
+        system = iterate.system or iterate.linearise(self.backend)
+        self.latest = None if system.stored is None else (system.stored, state.scale)
+        return system
+
+    def known_system(self, scale: Scale) -> StoredSystem | None:
+        """Return the last linearisation that was stored, in the given units."""
+        if self.latest is None:
+            return self.first and self.first.scaled(scale)
+        system, (costs, rows) = self.latest
+        if costs is scale.costs and rows is scale.constraints:
+            return system
+        return system.scaled(Scale(scale.costs / costs, scale.constraints / rows))
+
+    def parting_memory(self, state: State) -> Memory:
+        """Return what a later solve can use of this one."""
+        system = self.first if self.latest is None else self.known_system(unit_scale(self.problem))
+        return Memory(state.scale, system, self.backend.patterns)
 
     def spent(self, state: State) -> rw.Flag:
         """Return the rows that have no steps or time left."""

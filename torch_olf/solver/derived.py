@@ -6,12 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_olf.checks.neighbourhood import violations
 from torch_olf.problems.classes import Minimize
 from torch_olf.problems.problem import Problem
 
 
 class _Derived(Minimize):
     refuses_bad_start = False
+
+
+class _Elastic(_Derived):
+    bounded_below = always_feasible = True
 
 
 def least_violation(problem: Problem, x: Tensor, weights: Tensor, margin: float = 0.0) -> Minimize:
@@ -26,6 +31,41 @@ def least_violation(problem: Problem, x: Tensor, weights: Tensor, margin: float 
         return 0.5 * ((c[:count] + margin).relu().square().sum() + c[count:].square().sum())
 
     return _derived(problem, violation, x, (weights,), slice(None))
+
+
+def elastic(problem: Problem, x: Tensor, weights: Tensor) -> Minimize:
+    """Return :func:`least_violation` with each violation as a variable, after those of x.
+
+    That keeps the problem sparse, where the square of one dense constraint would fill the Hessian.
+    """
+    n, count = problem.size, problem.ineq.size
+    with torch.no_grad():
+        broken = violations(problem.evaluate(x).constraints * weights, count)
+
+    def constraints(entries: slice, size: int) -> Callable[..., Tensor] | None:
+        def values(z: Tensor, weights: Tensor, *data: Tensor) -> Tensor:
+            return (problem.constraints_of_row(z[:n], data) * weights - z[n:])[entries]
+
+        return values if size else None
+
+    def half_square(z: Tensor, *_: Tensor) -> Tensor:
+        return 0.5 * z[n:].square().sum()
+
+    lower, upper = (
+        torch.constant_pad_nd(side, (0, broken.shape[-1]), fill)
+        for side, fill in ((problem.bounds.lower, -torch.inf), (problem.bounds.upper, torch.inf))
+    )
+    derived = _Elastic(
+        half_square,
+        torch.cat([x, broken], -1),
+        ineq=constraints(slice(count), count),
+        eq=constraints(slice(count, None), problem.eq.size),
+        bounds=(lower, upper),
+        args=(weights, *problem.data),
+        batched=problem.batched,
+    )
+    derived.precision = problem.precision
+    return derived
 
 
 def best_response(problem: Problem, x: Tensor, player: int) -> Minimize:

@@ -89,7 +89,7 @@ def respond(
     assert problem.follows is not None
     follower, count = _FollowerProblem(problem, x), slack.shape[-1]
     inner = Context(follower, context.tol, limit, context.deadline, context.backend.choice)
-    inner.backend.effort = context.backend.effort
+    inner.backend.share(context.backend)
     general = w.new_ones(problem.constraint_count, dtype=torch.bool)
     kept = problem.interleave(general, problem.bounds.index >= problem.players[0].size)
     own, part = followers_entries(problem), initial_state(follower, follower.x0, 0)

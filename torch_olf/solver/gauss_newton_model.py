@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.gauss_newton import GaussNewton
+from torch_olf.linear.fit_jacobian import FitJacobian
 from torch_olf.linear.jacobian import Jacobian, tracked
 from torch_olf.problems.classes import LeastSquares
+from torch_olf.solver.fit_backend import FitBackend
 
 #: The norm of a broken constraint's row, where the residual's Jacobian has columns up to norm 1.
 PENALTY = 10.0
@@ -34,7 +35,7 @@ class Step(NamedTuple):
     """A step in scaled variables, the solver and the damping that gave it, and whom bounds stop."""
 
     moves: Tensor
-    solver: GaussNewton
+    solver: FitJacobian
     damping: float | Tensor
     damped: rw.Flag
     stopped: Tensor
@@ -51,17 +52,16 @@ class GaussNewtonModel:
         scaled_size: The norm of x times those.
     """
 
-    def __init__(self, problem: LeastSquares, x: Tensor, norms: Tensor) -> None:
+    def __init__(
+        self, problem: LeastSquares, backend: FitBackend, x: Tensor, norms: Tensor
+    ) -> None:
         self.problem, self.bounds, size = problem, problem.bounds, problem.residual.size
         values = problem.residuals(leaf := tracked(x))
-        jacobian, values = Jacobian(values, leaf), values.detach()
-        J = jacobian.transposed().dense().mT if values.shape[-1] > x.shape[-1] else jacobian.dense()
-        self.defined = rw.finite(rw.dot(values, values) + rw.total(J.sum(-2)))
-        if not rw.every(self.defined):
-            J = J.nan_to_num(0.0, 0.0, 0.0)
-        self.norms = norms.maximum(rw.length(J[..., :size, :].mT))
+        (J, finite), values = backend.build(Jacobian(values, leaf)), values.detach()
+        self.defined = finite & rw.finite(rw.dot(values, values))
+        self.norms = norms.maximum(J.column_norms(size))
         self._weights = self.norms.masked_fill(self.norms == 0, 1.0)
-        self.scaled_size, self._J = rw.norm(self._weights * x), J / self._weights.unsqueeze(-2)
+        self.scaled_size, self._J = rw.norm(self._weights * x), J.scaled(None, 1 / self._weights)
         self._factors, self._held = values[..., size:], torch.zeros_like(x, dtype=torch.bool)
         if problem.constraint_count:
             self._weigh_constraints(values)
@@ -73,10 +73,10 @@ class GaussNewtonModel:
     def _weigh_constraints(self, values: Tensor) -> None:
         """Give each constraint its factor, and drop the rows of the inequalities that hold."""
         size, count = self.problem.residual.size, self.problem.ineq.size
-        self._factors = (PENALTY / rw.length(self._J[..., size:, :])).nan_to_num_(0.0, 0.0)
+        self._factors = (PENALTY / self._J.row_norms()[..., size:]).nan_to_num_(0.0, 0.0)
         factors = torch.constant_pad_nd(self._factors, (size, 0), 1.0)
         factors[..., size : size + count] *= values[..., size : size + count] > 0
-        self._J = self._J * factors.unsqueeze(-1)
+        self._J = self._J.scaled(factors, None)
 
     def _measure_room(self) -> None:
         """Find how far each variable may move, and hold those that push against their bound."""
@@ -84,12 +84,12 @@ class GaussNewtonModel:
         down, up = (
             (side - x) * self._weights * TO_BOUNDARY for side in (bounds.lower, bounds.upper)
         )
-        self._room, self._gradient = (down, up), rw.times(self._J.mT, r)
+        self._room, self._gradient = (down, up), self._J.vjp(r)
         gap = torch.where(self._gradient > 0, -down, up)
         self._held = gap <= self.problem.precision**0.5 * rw.norm(r)
 
-    def _without(self, stopped: Tensor) -> GaussNewton:
-        return GaussNewton(self._J * ~stopped.unsqueeze(-2) if self.bounds.size else self._J)
+    def _without(self, stopped: Tensor) -> FitJacobian:
+        return self._J.scaled(None, ~stopped) if self.bounds.size else self._J
 
     def _trial(self, x: Tensor, r: Tensor) -> Trial:
         problem = self.problem
@@ -110,7 +110,7 @@ class GaussNewtonModel:
             if not (crossing := (allowed - moves).abs() > 0).any():
                 break
             stopped = step.stopped | crossing
-            r = self.here.r + rw.times(self._J, allowed * stopped)
+            r = self.here.r + self._J.jvp(allowed * stopped)
             step = _within(self._without(stopped), r, radius, stopped)
             moves = torch.where(stopped, allowed, step.moves)
         return step._replace(moves=moves.clamp(*self._room))
@@ -124,7 +124,7 @@ class GaussNewtonModel:
 
     def change(self, moves: Tensor) -> tuple[Tensor, rw.Number]:
         """Return the change of the residual under scaled ``moves``, and the drop of the cost."""
-        change = rw.times(self._J, moves)
+        change = self._J.jvp(moves)
         return change, -rw.dot(change, self.here.r.add(change, alpha=0.5))
 
     def shares(self, moves: Tensor) -> tuple[rw.Number, rw.Number]:
@@ -142,9 +142,6 @@ class GaussNewtonModel:
         return self.problem.interleave(general, self.bounds.join(forces.relu(), (-forces).relu()))
 
 
-def _within(solver: GaussNewton, r: Tensor, radius: rw.Number, stopped: Tensor) -> Step:
-    moves = solver.step(r, 0.0)
-    if not rw.some(damped := rw.norm(moves) > radius):
-        return Step(moves, solver, 0.0, damped, stopped)
-    damping = solver.damping_within(r, radius)
-    return Step(solver.step(r, damping), solver, damping, damped, stopped)
+def _within(solver: FitJacobian, r: Tensor, radius: rw.Number, stopped: Tensor) -> Step:
+    moves, damping, damped = solver.within(r, radius)
+    return Step(moves, solver, damping, damped, stopped)

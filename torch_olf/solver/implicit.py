@@ -12,6 +12,7 @@ from torch_olf.linear.kkt.system import HUGE, KKTSystem
 from torch_olf.problems.context import without_autocast
 from torch_olf.problems.outputs import graph_leaves
 from torch_olf.problems.problem import Problem
+from torch_olf.problems.products import full_products
 from torch_olf.problems.structure import tensors_in
 from torch_olf.results import Status
 from torch_olf.solver.context import Context
@@ -35,7 +36,7 @@ class _Nothing(torch.autograd.Function):
                 "A solution has first derivatives only, so create_graph=True cannot pass through "
                 "solve. Take differences of its gradients instead."
             )
-        with without_autocast(gradient.device):
+        with without_autocast(gradient.device), full_products(gradient):
             return (None, *ctx.pass_back(gradient))
 
 
@@ -70,6 +71,8 @@ def _attach(problem: Problem, context: Context, state: State, z: Tensor) -> tupl
     """Add to z the Newton step that a change of the data would cause, which is zero in value."""
     bounds, n = problem.bounds, problem.size
     iterate = Iterate(context.problem, state.scale, state.x, state.w).differentiate(twice=True)
+    known = context.known_system(state.scale)
+    system = known if known and iterate.agrees_with(known) else iterate.linearise(context.backend)
     binding = iterate.binding()
     active, held = problem.separate(binding)
     y, of_bounds = problem.separate(z[..., n:])
@@ -81,10 +84,10 @@ def _attach(problem: Problem, context: Context, state: State, z: Tensor) -> tupl
     values = problem.evaluate(x)
     gradient = problem.lagrangian_gradient(values, y, create_graph=True)
     residual = [gradient * state.cost_scale, values.constraints * state.constraint_scale * active]
-    diagonals = Diagonals(context.problem, ~binding * x.new_full((), HUGE), fixing=True)
-    step = _Nothing.apply(
-        _adjoint(iterate.linearise(context.backend), diagonals), torch.cat(residual, -1)
+    diagonals = Diagonals(
+        context.problem, ~binding * x.new_full((), HUGE), (state.x, state.w), binding
     )
+    step = _Nothing.apply(_adjoint(system, diagonals), torch.cat(residual, -1))
     x, y = x + step[..., :n], y + step[..., n:] * state.constraint_scale / state.cost_scale * active
     values = problem.evaluate(x)
     if bounds.size:

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.kkt.system import KKTSystem
+from torch_olf.linear.kkt.system import HUGE, KKTSystem
 from torch_olf.solver import active_set
+from torch_olf.solver.barrier import padded
+from torch_olf.solver.best_point import track
 from torch_olf.solver.context import Context
 from torch_olf.solver.iterate import COST_SLOPE, Iterate
 from torch_olf.solver.line_search import LineSearch, Trial
@@ -36,13 +38,18 @@ MILD = 0.25
 INFEASIBLE_FAILURES, FAILURES = 4, 10
 #: A run that is still here after this many steps may be in poor units.
 CRAWL = 150
-#: Before the smoothing first shrinks, a step that a bound cuts to under this share raises it, to
-#: the second share of that step's gain per inequality.
-BLOCKED, RAISE = 0.1, 1.0
+#: A step that a bound cuts to under this share keeps the smoothing from shrinking. Under the
+#: second it raises it, unless it is under its first value already.
+HOLDING, BLOCKED = 0.5, 0.2
+#: It then rises to the step's gain per inequality. Or it rises by the first factor, until the gap
+#: is the second multiple of what the violation is worth.
+RAISE, WORTH = 10.0, 100.0
 #: In a game, a step that the search cuts to under this share is damped: V is a fickle guide.
 GAME_CUT = 0.1
 #: A first shift of H aims for a step of this many times the size of x.
 REACH = 3.0
+#: Multipliers of which less than this share is not due to the shift are replaced by that part.
+OWN_SHARE = 0.3
 #: The relative residual of a Krylov solve. Each failure multiplies it by the second.
 FORCING, TIGHTEN = 0.03, 0.3
 #: A bound can be active only within this share of the size of x.
@@ -62,6 +69,9 @@ def interior_point_phase(context: Context, state: State, known: Iterate | None) 
         size = rw.maximum(rw.largest(iterate.x), 1.0)
         system, least = context.linearise(state, iterate), proximal(interior)
         step, dual, r = interior_step(system, interior, iterate, size)
+        if context.backend.cut_short:
+            system = context.linearise(state, iterate)
+            step, dual, r = interior_step(system, interior, iterate, size)
         search = LineSearch(context, state, iterate, step, size)
         trial = search.run(dual, r)
         if not context.curved(state):
@@ -69,14 +79,28 @@ def interior_point_phase(context: Context, state: State, known: Iterate | None) 
         iterate = trial.iterate
         interior.x, interior.w, interior.slack = iterate.x, iterate.w, trial.slack
         context.record(state, iterate.x, iterate.w)
+        track(context, state, iterate)
         adapt(state, search, trial, step)
-        next_stage(context, state, trial, search.reach, size)
+        next_stage(context, state, search, trial, size)
         watch_growth(context, state, search.origin, iterate)
+        if context.first is None and system.stored and not rw.every(state.affine.tried):
+            _restart_if_affine(context, state, system, search.origin, iterate)
         if rw.some(state.leader.on_trial):
             # Only Newton's own steps can be trusted to lead to a minimax.
             failed = (step.shift > least) | (interior.damping > 0) | (interior.failures > 0)
             state.update(state.leader.on_trial & failed, stage=Stage.START, x=state.leader.origin)
     return iterate
+
+
+def _restart_if_affine(
+    context: Context, state: State, system: KKTSystem, before: Iterate, after: Iterate
+) -> None:
+    """After the first step with matrices, give an affine problem the phase that needs them."""
+    affine = predicted(system, before, after) & (state.stage == Stage.INTERIOR_POINT)
+    if context.rows is None and context.problem.inequality_count and rw.every(affine):
+        state.update(affine, stage=Stage.START)
+    else:
+        state.affine.tried = rw.constant(True, after.x)
 
 
 def interior_step(
@@ -91,13 +115,34 @@ def interior_step(
     ``follower`` holds each variable's shift of its own, and its share of the step's shift.
     """
     problem, (dual, r), shares = iterate.problem, _smoothed(interior, iterate), None
-    diagonals = Diagonals(problem, dual, problem.bounds.size > problem.bounds.inequalities)
+    diagonals = Diagonals(problem, dual, (iterate.x, iterate.w))
     if follower is not None:
         diagonals.primal, shares = diagonals.primal + follower[0], follower[1]
+    elif problem.symmetric:
+        # Under one shift for all, a distance of a kilometre would move no faster than an angle.
+        sizes = iterate.x.abs().clamp_(min=1)
+        shares = rw.least(sizes) / sizes
     least = rw.maximum(interior.damping, proximal(interior))
     shifts, rtol = (least, interior.shift), FORCING * TIGHTEN**interior.failures
-    step = newton_step(system, diagonals, (iterate.R, r), shifts, rtol, REACH * size, shares)
+    step = newton_step(
+        system, diagonals, (iterate.R, r), shifts, rtol, REACH * size, shares, interior.monotone
+    )
+    if problem.symmetric and problem.eq.size and system.stored and rw.some(step.shift > least):
+        assert shares is not None
+        step = _without_the_shifts_forces(step, iterate, shares)
     return step, dual, r
+
+
+def _without_the_shifts_forces(step: NewtonStep, iterate: Iterate, shares: Tensor) -> NewtonStep:
+    """Take that part out of the equalities' multipliers, where it is most of them.
+
+    Along a chain of constraints those forces add up. Their curvature would need a larger shift.
+    """
+    count, none = iterate.problem.inequality_count, torch.zeros_like(step.dw)
+    _, extra, found = step.diagonals.solve(step.solver, -step.shift * step.dx * shares, none, 0.0)
+    extra[..., :count] = 0
+    given, own = (rw.norm((iterate.w + dw)[..., count:]) for dw in (step.dw, step.dw + extra))
+    return step._replace(dw=rw.where(found & (own < OWN_SHARE * given), step.dw + extra, step.dw))
 
 
 def proximal(interior: InteriorState) -> rw.Number:
@@ -107,21 +152,15 @@ def proximal(interior: InteriorState) -> rw.Number:
 
 def _smoothed(interior: InteriorState, iterate: Iterate) -> tuple[Tensor, Tensor]:
     """Return the diagonal and the residual of the constraints' rows, with the slacks eliminated."""
-    count, rest = interior.slack.shape[-1], iterate.c.shape[-1] - interior.slack.shape[-1]
-    if not count:
+    if not (count := interior.slack.shape[-1]):
         return torch.zeros_like(iterate.c), iterate.c
-    lam = iterate.w[..., :count] if rest else iterate.w
+    lam = iterate.w[..., :count] if count < iterate.w.shape[-1] else iterate.w
     slack, pull = interior.slack / lam, lam.reciprocal().mul_(interior.barrier).sub_(interior.room)
-    if rest:
-        slack, pull = (
-            torch.constant_pad_nd(slack, (0, rest)),
-            torch.constant_pad_nd(pull, (0, rest)),
-        )
-    return slack, iterate.c + pull
+    return padded(slack, iterate.c), iterate.c + padded(pull, iterate.c)
 
 
 def adapt(state: State, search: LineSearch, trial: Trial, step: NewtonStep) -> None:
-    """Count failures, and damp the next direction if the search had to cut this one."""
+    """Learn from a step: count failures, and set the next one's smoothing and damping."""
     interior, length, origin = state.interior, trial.length, search.origin
     slow = (length < SLOW_STEP) & (trial.violation > SLOW_SHARE * search.violation)
     failed = (length < SHORT_STEP) | (slow & (trial.violation > origin.problem.precision**0.25))
@@ -130,28 +169,48 @@ def adapt(state: State, search: LineSearch, trial: Trial, step: NewtonStep) -> N
         failed = failed | (level & (trial.iterate.error >= origin.error))
     count = rw.where(failed, rw.where((length < search.allowed) | level, 1.0, MILD), -MILD)
     interior.failures = rw.maximum(interior.failures + count, 0.0)
-    blocked = (search.allowed < BLOCKED) & (interior.barrier >= FIRST_BARRIER) & (state.steps > 1)
-    if search.count and rw.some(blocked):
-        # The smoothing is too small for the distance still to go, and the path hugs the boundary.
-        gain = abs(rw.dot(origin.R, step.dx)) * length / search.count
-        interior.update(blocked, barrier=rw.maximum(interior.barrier, RAISE * gain))
-    interior.shift = rw.where(step.shift > proximal(interior), step.shift, interior.shift)
+    _damp(state, search, trial, step)
     if search.count:
+        _unblock(state, search, trial, step)
         gained = origin.cost - trial.iterate.cost > CENTRED * search.count * interior.barrier
         interior.update(gained, radius=rw.maximum(interior.radius, rw.largest(trial.iterate.x)))
+
+
+def _unblock(state: State, search: LineSearch, trial: Trial, step: NewtonStep) -> None:
+    """Raise a smoothing that is too small for the distance still to go: the path hugs a bound."""
+    interior = state.interior
+    if rw.some(blocked := (search.allowed < BLOCKED) & (interior.barrier >= FIRST_BARRIER)):
+        gain = abs(rw.dot(search.origin.R, step.dx)) * trial.length * (state.steps > 1)
+        worth = rw.minimum(WORTH * search.worth / search.count, RAISE * interior.barrier)
+        wanted = rw.maximum(gain / search.count, worth)
+        interior.update(blocked, barrier=rw.maximum(interior.barrier, wanted))
+
+
+def _damp(state: State, search: LineSearch, trial: Trial, step: NewtonStep) -> None:
+    """Damp the next direction if the search had to cut this one, or if it was of no use."""
+    interior, length, origin = state.interior, trial.length, search.origin
+    problem, bent = origin.problem, step.shift > rw.maximum(proximal(interior), interior.damping)
+    interior.shift = rw.where(step.shift > proximal(interior), step.shift, interior.shift)
     if rw.some(interior.damping > 0):
         relaxed = 0.1 * interior.damping
         interior.damping = relaxed * (relaxed > 1e-4 * rw.largest(trial.iterate.R))
-    cut = length < (SHORT_STEP if origin.problem.symmetric else GAME_CUT) * search.allowed
-    if rw.some(cut):
+    if rw.some(bent):
+        # Where the slope that drives a step is within the tolerance, it only stirs up the rest.
+        drive = step.shift * rw.norm(step.dx) * rw.maximum(COST_SLOPE / state.cost_scale, 1.0)
+        interior.update(bent & (drive < state.termination.target), damping=10 * step.shift)
+    if not problem.symmetric and problem.follows is None:
+        # The residual of a problem that is not monotone has minima that are no roots. Proximal
+        # steps pass them (Billups and Ferris, 1997).
+        interior.update((length < GAME_CUT) & (length < search.allowed), monotone=True)
+    if rw.some(cut := length < (SHORT_STEP if problem.symmetric else GAME_CUT) * search.allowed):
         # A tenth of the shift under which a gradient step is as long as the step that was taken.
         taken = search.reach * rw.maximum(length, 1e-2)
-        wanted = 0.1 * rw.largest(origin.R) / rw.maximum(taken, origin.problem.precision)
+        wanted = 0.1 * rw.largest(origin.R) / rw.maximum(taken, problem.precision)
         interior.update(cut, damping=rw.maximum(10 * step.shift, wanted))
 
 
 def next_stage(
-    context: Context, state: State, trial: Trial, reach: rw.Number, size: rw.Number
+    context: Context, state: State, search: LineSearch, trial: Trial, size: rw.Number
 ) -> None:
     """Shrink the smoothing as far as the error allows, and choose each row's next stage."""
     interior, iterate = state.interior, trial.iterate
@@ -162,13 +221,14 @@ def next_stage(
     if count:
         error = rw.maximum(error, rw.largest(trial.slack * iterate.w[..., :count]) / weight)
     # Rounding can hide the last of the progress from the search, but not from plain steps.
-    still = reach <= 10 * iterate.problem.precision * size
+    still = search.reach <= 10 * iterate.problem.precision * size
     blind = ((trial.length < SHORT_STEP) & (error < 1)) | still
     ready = (error <= interior.handover) | (blind & (interior.barrier <= interior.handover))
     if rw.some(ready):
         active_set.begin(state, ready, _guess_active(interior, iterate, size))
     if count:
-        _shrink(interior, iterate, error * rw.no(still), trial.length)
+        centring = rw.where(search.allowed < HOLDING, HUGE, error) * rw.no(still)
+        _shrink(interior, iterate, centring, trial.length)
     state.divert((state.steps == CRAWL) & rw.no(state.rescaled), Stage.RESCALING)
     # Multipliers whose rounding drowns the objective only throw x about.
     interior.update(weight * COST_SLOPE * iterate.problem.precision > 1, failures=FAILURES)

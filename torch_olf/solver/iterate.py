@@ -10,16 +10,15 @@ from torch import Tensor
 
 from torch_olf.checks.subject import players_of
 from torch_olf.linear import rowwise as rw
+from torch_olf.linear.jacobian import generic, pull_back
 from torch_olf.linear.kkt.choice import Backend
 from torch_olf.linear.kkt.system import KKTSystem, Recorded, Scale, StoredSystem
 from torch_olf.problems.problem import Problem
 
 #: Scaled costs have a gradient of this size at the start, and scaled constraints of the second.
 COST_SLOPE, CONSTRAINT_SLOPE = 100.0, 10.0
-#: Curvature counts for this share of a slope. It sets the scale at a start that is stationary.
-CURVATURE_SHARE = 1e-2
-#: A constraint's value under this is taken for rounding error, which says nothing of its scale.
-NOISE_LEVEL = 1e-12
+#: Two products that differ by this power of the rounding unit are those of one matrix.
+AGREEMENT = 0.7
 
 
 class Iterate:
@@ -32,7 +31,7 @@ class Iterate:
         R: The gradient of the Lagrangian, once :meth:`differentiate` has run.
         constraints: The callables' values, in the user's units.
         gradient: R in the user's units, and without the bounds.
-        nearby: The linearisation that led here, and how far away it was made, where that is kept.
+        system: A linearisation that may stand for the one here, if there is one.
     """
 
     def __init__(self, problem: Problem, scale: Scale, x: Tensor, w: Tensor) -> None:
@@ -46,7 +45,7 @@ class Iterate:
             self.c = self.c * scale.constraints
         if problem.bounds.size:
             self.c = problem.interleave(self.c, problem.bounds.values(x))
-        self.nearby: tuple[KKTSystem, rw.Number] | None = None
+        self.system: StoredSystem | None = None
         self._y: Tensor | None = None
 
     def differentiate(self, *, twice: bool, holding: Tensor | None = None) -> Iterate:
@@ -54,36 +53,41 @@ class Iterate:
 
         The bounds in the mask ``holding`` get the multipliers that cancel their variables' part.
         """
-        problem, bounds = self.problem, self.problem.bounds
+        problem = self.problem
         general, of_bounds = problem.separate(self.w)
         y = general
         if problem.constraint_count:
             y = (general * self.scale.constraints).div_(self.scale.costs).requires_grad_(twice)
         gradient = problem.lagrangian_gradient(self._values, y, create_graph=twice)
         self.gradient, self._y = gradient, y if twice else None
-        self.R = gradient.detach() * self.scale.costs
-        if not bounds.size:
-            return self
+        self._add_bounds(gradient.detach() * self.scale.costs, general, of_bounds, holding)
+        return self
+
+    def _add_bounds(
+        self, R: Tensor, general: Tensor, of_bounds: Tensor, holding: Tensor | None = None
+    ) -> None:
+        """Set ``R`` from the callables' part. Equal bounds always hold their variable."""
+        bounds = self.problem.bounds
+        if holding is None and bounds.size > bounds.inequalities:
+            holding = bounds.pinned
         if holding is not None:
-            needed = self.R.index_select(-1, bounds.index).mul_(bounds.sign).neg_()
+            needed = R.index_select(-1, bounds.index).mul_(bounds.sign).neg_()
             needed[..., : bounds.inequalities].relu_()
             of_bounds = torch.where(holding, needed, of_bounds)
-            self.w = problem.interleave(general, of_bounds)
-        self.R = bounds.add_forces(self.R, of_bounds)
-        return self
+            self.w = self.problem.interleave(general, of_bounds)
+        self.R = bounds.add_forces(R, of_bounds) if bounds.size else R
 
     def rescaled(self, scale: Scale, w: Tensor, system: StoredSystem) -> Iterate:
         """Return this point, which has the user's units and no multipliers, with others of both."""
         problem, other = self.problem, copy.copy(self)
         vars(other).pop("error", None)
-        other.scale, other.w, other._y = scale, w, None
-        other.cost, other.R = self.cost * scale.costs, self.R * scale.costs
+        other.scale, other.w, other._y, other.system = scale, w, None, system.scaled(scale)
+        other.cost, R = self.cost * scale.costs, self.gradient.detach() * scale.costs
         general, of_bounds = problem.separate(w)
         if problem.constraint_count:
             other.c = self.c * entry_scales(problem, scale)
-            other.R = other.R + system.forces(general * scale.constraints)
-        if problem.bounds.size:
-            other.R = problem.bounds.add_forces(other.R, of_bounds)
+            R = R + system.forces(general * scale.constraints)
+        other._add_bounds(R, general, of_bounds)
         return other
 
     def linearise(self, backend: Backend) -> KKTSystem:
@@ -92,6 +96,18 @@ class Iterate:
         assert whole._y is not None
         x, c, players = self._values.x, self._values.constraints, players_of(self.problem)
         return backend.build(Recorded(whole.gradient, c, x, whole._y, players), self.scale)
+
+    def agrees_with(self, system: StoredSystem) -> bool:
+        """Return whether ``system`` is the linearisation here, by one random product."""
+        if self._y is None or not self.problem.symmetric:
+            return False
+        seed, (costs, rows) = generic(self.x, 0), self.scale
+        inputs = [self._values.x, self._y][: 1 + bool(self.problem.constraint_count)]
+        found = pull_back([self.gradient], inputs, [seed], False)
+        scaled = (part * factor for part, factor in zip(found, (costs, rows), strict=False))
+        pairs = zip(scaled, system.response(seed), strict=False)
+        allowed = self.problem.precision**AGREEMENT
+        return all(bool(((a - b).abs_() <= allowed * (a.abs() + 1)).all()) for a, b in pairs)
 
     def binding(self) -> Tensor:
         """Return the equalities, and the inequalities whose λ passes their slack."""
@@ -139,19 +155,3 @@ def entry_scales(problem: Problem, scale: Scale) -> Tensor:
 def flat_state(problem: Problem, scale: Scale, x: Tensor, w: Tensor) -> Tensor:
     """Return z, in the user's units."""
     return torch.cat([x, w * entry_scales(problem, scale) / scale.costs], -1) if w.numel() else x
-
-
-def measure_scale(bare: Iterate, system: KKTSystem) -> Scale:
-    """Return the scale that gives standard slopes, from a point in the user's units with w = 0."""
-    info = torch.finfo(bare.x.dtype)
-    slope = rw.maximum(rw.largest(bare.R), CURVATURE_SHARE * system.size)
-    usable = (slope > info.tiny**0.5) & rw.finite(slope)
-    costs = COST_SLOPE / rw.where(usable, slope, COST_SLOPE)
-    if not bare.problem.constraint_count:
-        return Scale(costs, bare.scale.constraints)
-    # A constraint far from its zero may be flat here by chance, as x² - 1 is at 0.
-    values = bare.problem.separate(bare.c)[0].abs()
-    values = values * (values > NOISE_LEVEL)
-    slopes = system.row_sizes.maximum(values * (0.1 / rw.maximum(rw.largest(bare.x), 1.0)))
-    usable = (slopes > info.tiny**0.5) & slopes.isfinite()
-    return Scale(costs, torch.where(usable, CONSTRAINT_SLOPE / slopes, 1.0))

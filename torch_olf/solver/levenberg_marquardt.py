@@ -11,7 +11,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
-from torch_olf.linear.jacobian import DENSE_ENTRIES
 from torch_olf.problems.classes import LeastSquares
 from torch_olf.results import Status
 from torch_olf.solver.context import DEFAULT_STEPS, Context
@@ -19,10 +18,6 @@ from torch_olf.solver.gauss_newton_model import GaussNewtonModel, Step, Trial
 from torch_olf.solver.iterate import Iterate
 from torch_olf.solver.state import FitState, Stage, State
 
-#: The matrices of the Jacobian's size that a step keeps at once.
-COPIES = 8
-#: Under ``"auto"``, the most rows or columns of the Jacobian, whichever are fewer.
-LARGEST = 1000
 #: The shares of the predicted drop above which a step is accepted, is fair, and is good.
 ACCEPTED, FAIR, GOOD = 1e-4, 0.25, 0.75
 #: The radius after a step that is rejected, poor or good, as a multiple of that step's length.
@@ -40,26 +35,16 @@ MOST_STEPS = DEFAULT_STEPS // 2
 FEW_ROWS = 0.25
 
 
-def suits(context: Context) -> bool:
-    """Return whether the problem starts with this phase, which forms the Jacobian."""
-    problem, choice = context.problem, context.backend.choice
-    if not isinstance(problem, LeastSquares) or choice == "krylov":
-        return False
-    rows = problem.residual.size + problem.constraint_count
-    fits = COPIES * problem.x0.numel() * rows <= DENSE_ENTRIES
-    return fits and (choice == "dense" or min(rows, problem.size) <= LARGEST)
-
-
 def levenberg_marquardt_phase(context: Context, state: State, known: Iterate | None) -> None:
     """Take steps until some row is near a minimum, or gets no further."""
     problem, fit, bounds = context.problem, state.fit, context.problem.bounds
     assert isinstance(problem, LeastSquares)
     state.x, slight = bounds.clip(state.x), problem.precision**SLIGHT
     while rw.every(state.stage == Stage.LEVENBERG_MARQUARDT):
-        model = GaussNewtonModel(problem, state.x, fit.norms)
+        model = GaussNewtonModel(problem, context.fit_backend, state.x, fit.norms)
         if bounds.size and rw.some(on_edge := rw.no(model.defined) & (state.steps == 0)):
             state.update(on_edge, x=bounds.inside(state.x))  # As for log(x) from its bound 0.
-            model = GaussNewtonModel(problem, state.x, fit.norms)
+            model = GaussNewtonModel(problem, context.fit_backend, state.x, fit.norms)
         fit.norms, cost = model.norms, model.here.cost
         # The first step may change the variables by as much as their own size.
         radius = rw.where(model.scaled_size > 0, model.scaled_size, math.inf)

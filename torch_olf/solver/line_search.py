@@ -11,8 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_olf.linear import deadline
 from torch_olf.linear import rowwise as rw
 from torch_olf.results import Status
+from torch_olf.solver.barrier import Rates, padded, to_boundary
 from torch_olf.solver.context import Context
 from torch_olf.solver.iterate import Iterate
 from torch_olf.solver.newton import NewtonStep
@@ -32,6 +34,8 @@ FUNNEL_ROOM = 100.0
 NEARLY_FEASIBLE = 1e-2
 #: Above it, a step that adds violation must pay this much of the objective for each unit.
 PRICE = 0.3
+#: The relative residual of a Krylov solve for a second-order correction.
+CORRECTION_RTOL = 1e-2
 #: The factor by which a game's slack may leave the step, to follow its constraint.
 EASE = 10.0
 
@@ -57,20 +61,31 @@ class LineSearch:
     def __init__(
         self, context: Context, state: State, origin: Iterate, step: NewtonStep, size: rw.Number
     ) -> None:
-        self.context, self.state, self.origin, self.step = context, state, origin, step
+        self.context, self.state, self.origin, self.size = context, state, origin, size
         self.interior = interior = state.interior
         self.minimising = self.descends or context.problem.symmetric
         self.count = interior.slack.shape[-1]
-        self.reach = rw.largest(step.dx)
-        self.longest = LONGEST * size / rw.maximum(self.reach, LONGEST * size)
+        self._unmet = self._shortfall(origin.c, interior.slack)
         self.violation = self._violation(origin.c, interior.slack)
         self._lam = self._rise = self._growth = interior.slack
-        self._dual = self.longest
         self._descending: rw.Flag = False
-        if self.count:
-            self._keep_positive()
+        self._follow(step)
         #: The length that the bounds leave to the search, below which it has had to cut.
         self.allowed = self.longest if self.minimising else rw.minimum(self.longest, self._dual)
+
+    @property
+    def worth(self) -> rw.Number:
+        """What the violation at the origin is worth to the objective, at its multipliers."""
+        return rw.dot(self.origin.w.abs(), self._unmet.abs())
+
+    def _follow(self, step: NewtonStep) -> None:
+        """Take a direction, and find how far the bounds let it go."""
+        self.step, self.reach = step, rw.largest(step.dx)
+        self._dual = self.longest = (
+            LONGEST * self.size / rw.maximum(self.reach, LONGEST * self.size)
+        )
+        if self.count:
+            self._keep_positive()
 
     def _inequalities(self, entries: Tensor) -> Tensor:
         return entries if entries.shape[-1] == self.count else entries[..., : self.count]
@@ -80,26 +95,21 @@ class LineSearch:
         interior, lam = self.interior, self._inequalities(self.origin.w)
         keep = rw.maximum(1 - interior.barrier, TO_BOUNDARY)
         keep = rw.minimum(keep, 1 - self.context.problem.precision**0.5)
-        rise = self._inequalities(self.step.dw) / lam
-        self._growth = (
-            (lam * interior.slack).reciprocal_().mul_(interior.barrier).sub_(rise).sub_(1)
-        )
-        self._lam, self._rise = lam, rise
-        self._dual = self._to_boundary(rise, keep)
+        aims = (lam * interior.slack).reciprocal_().mul_(interior.barrier)
+        self._growth, self._rise = Rates.of(self._inequalities(self.step.dw), lam, aims)
+        self._lam, self._dual = lam, self._to_boundary(self._rise, keep)
         self.longest = rw.minimum(self.longest, self._to_boundary(self._growth, keep))
 
     def _to_boundary(self, rates: Tensor, keep: rw.Number) -> rw.Number:
-        """Return the length, up to 1, at which an entry has lost the share ``keep``."""
-        return keep / rw.maximum(-rw.least(rates), keep)
+        return to_boundary(rates, keep)
+
+    def _shortfall(self, c: Tensor, slack: Tensor) -> Tensor:
+        return c + padded(slack - self.interior.room, c) if self.count else c
 
     def _violation(self, c: Tensor, slack: Tensor) -> rw.Number:
         if not self.origin.problem.constraint_count:
             return rw.constant(0.0, c)
-        if self.count:
-            rest = c.shape[-1] - self.count
-            slack = slack - self.interior.room
-            c = c + (torch.constant_pad_nd(slack, (0, rest)) if rest else slack)
-        return rw.norm(c)
+        return rw.norm(self._shortfall(c, slack))
 
     def run(self, diagonal: Tensor, r: Tensor) -> Trial:
         """Return the first acceptable point, with its gradient; at worst that is the origin.
@@ -107,11 +117,11 @@ class LineSearch:
         ``diagonal`` and ``r`` are the constraints' rows of the system that gave the step.
         """
         accepts = self._minimisation(diagonal, r) if self.minimising else self._game()
-        # Most problems prove not to be quadratic at their first step, and then need the graph.
-        twice = self.context.curved(self.state) or rw.every(self.state.steps == 0)
-        length = self.longest
+        twice, length = self.context.curved(self.state), self.longest
+        correctable = self.context.problem.symmetric and self.context.problem.constraint_count > 0
         undefined, apart = False, rw.constant(True, self.origin.x)
         for cut in CUTS:
+            deadline.check()
             trial = self._try(length, rw.where(apart, self._dual * (length > 0), length))
             if not self.minimising:
                 trial.iterate.differentiate(twice=twice)
@@ -119,6 +129,11 @@ class LineSearch:
             defined = rw.finite(trial.iterate.cost + trial.violation)
             undefined = undefined | rw.no(defined)
             good = (accepts(trial) & defined) | rw.no(moving)
+            bent = correctable and defined & rw.no(good) & (trial.violation > self.violation)
+            if rw.some(bent):
+                trial, mended = self._corrected(trial, r, bent, accepts)
+                length, good = trial.length, good | mended
+            correctable = False
             if rw.every(good):
                 if self.minimising:
                     trial.iterate.differentiate(twice=twice)
@@ -138,6 +153,31 @@ class LineSearch:
         self.state.update(undefined, status=Status.NON_FINITE)
         self._close_funnel(trial)
         return trial
+
+    def _corrected(
+        self, trial: Trial, r: Tensor, rows: rw.Flag, accepts: Test
+    ) -> tuple[Trial, rw.Flag]:
+        """Try a step that also cancels the curvature that ``trial`` met in the constraints.
+
+        This is the second-order correction of Wächter and Biegler. Returns the point, and the rows
+        in which it is accepted. They keep the new direction.
+        """
+        first, length, origin = self.step, trial.length, self.origin
+        slack = rw.advance(self.interior.slack, length, self.interior.slack * self._growth)
+        bend = self._shortfall(trial.iterate.c, slack) - (1 - length) * self._unmet
+        rhs = r + bend / rw.maximum(length, origin.problem.precision)
+        dx, dw, found = first.diagonals.solve(first.solver, origin.R, rhs, CORRECTION_RTOL)
+
+        def direction(rows: rw.Flag) -> NewtonStep:
+            return first._replace(dx=rw.where(rows, dx, first.dx), dw=rw.where(rows, dw, first.dw))
+
+        self._follow(direction(rows := rows & found))
+        other = self._try(self.longest, self._dual)
+        mended = rows & rw.finite(other.iterate.cost + other.violation)
+        mended = mended & accepts(other._replace(length=length)) & (other.length > 0.5 * length)
+        if not rw.every(mended == rows):
+            self._follow(direction(mended))
+        return other._replace(length=rw.where(mended, other.length, length)), mended
 
     def _try(self, length: rw.Number, dual: rw.Number) -> Trial:
         problem, interior, origin = self.context.problem, self.interior, self.origin

@@ -68,7 +68,7 @@ def _step(
     # At the end of a branch of responses the cost jumps, and no damping helps.
     jammed = search.reach * trial.length <= problem.precision**0.5 * size
     interior.failures = interior.failures + jammed * (FAILURES / 2)
-    next_stage(context, state, trial, search.reach, size)
+    next_stage(context, state, search, trial, size)
     # The barrier has a pole where the follower's set shrinks to a point, which may be the answer.
     steep = jammed & (iterate.error > COST_SLOPE) & (state.stage == Stage.NESTED)
     active_set.begin(state, steep, iterate.binding())

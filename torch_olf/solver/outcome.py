@@ -1,5 +1,6 @@
 """What a solve says of each row's outcome."""
 
+import time
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch_olf.checks import messages
 from torch_olf.checks.callables import Flaw, find_flaw
 from torch_olf.checks.certificates import infinite
 from torch_olf.linear import rowwise as rw
+from torch_olf.linear.sparse.factorisation import INSTALL
 from torch_olf.problems.report import Reading
 from torch_olf.results import Status
 from torch_olf.solver.context import Context
@@ -32,6 +34,10 @@ TEXTS = {
 DIVERGED = (
     "The iterates grow without bound, and {worst}. Check that a solution exists, or add bounds."
 )
+LACKS_EXTRA = (
+    " The derivatives are sparse, so the extra `sparse` would make this faster and surer: "
+    f"{INSTALL}."
+)
 NO_MINIMAX = (
     " A leader has no solution where the follower has no maximum, jumps from one to another, or is "
     "about to lose its last feasible point: bound y, or constrain x to keep away from there."
@@ -42,6 +48,8 @@ def blame_callables(context: Context, state: State) -> None:
     """Check the callables in the rows that failed. A flaw in them voids any other finding."""
     status = state.status
     failed = (status != Status.CONVERGED) & (status != Status.NON_FINITE)
+    if time.monotonic() >= context.deadline:
+        failed = failed & (status != Status.LIMIT_REACHED)
     if rw.some(failed := failed & (state.termination.flaw == Flaw.NONE)):
         flaw = find_flaw(judge_of(context, context.at(state, state.x, state.w)).around, True)
         state.termination.update(failed, flaw=flaw)
@@ -55,7 +63,9 @@ def describe(
     statuses, steps, problem = _rows(state.status), _rows(state.steps), context.problem
     products = context.backend.effort.products
     work = f" and {products} Hessian-vector products" if products else ""
-    said = [f"Converged in {_counted(count)}{work}." for count in steps]
+    advice = LACKS_EXTRA * context.backend.lacks_extra
+    texts = {count: f"Converged in {_counted(count)}{work}.{advice}" for count in set(steps)}
+    said = [texts[count] for count in steps]
     failed = [row for row, status in enumerate(statuses) if status != Status.CONVERGED]
     if not failed:
         return said, None
@@ -80,6 +90,7 @@ def describe(
                 steps=_counted(steps[row]),
             )
             said[row] += NO_MINIMAX * (status == Status.STALLED and problem.follows is not None)
+        said[row] += advice
     first = failed[0]
     warning = f"{Status(statuses[first]).name}: {said[first]}"
     if problem.batched:

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torch_olf.checks.certificates import conflict, infinite, recedes
 from torch_olf.linear import rowwise as rw
+from torch_olf.linear.kkt.choice import Kind
 from torch_olf.results import Status
 from torch_olf.solver.best_point import keep_if_best
 from torch_olf.solver.context import Context, Run
-from torch_olf.solver.derived import least_violation
+from torch_olf.solver.derived import elastic, least_violation
 from torch_olf.solver.iterate import Iterate
 from torch_olf.solver.state import Stage, State
 
@@ -34,6 +35,10 @@ def restore(context: Context, state: State, known: Iterate | None, run: Run) -> 
     A run on a ray that has no end is unbounded, if its constraints can be met at all.
     """
     problem, subject = context.problem, context.subject
+    if context.backend.retreat():  # Inexact steps may be all that is wrong.
+        keep_if_best(context, state, state.status != Status.UNBOUNDED, -1)
+        state.update(state.stage == Stage.RESTORATION, stage=Stage.START, x=subject.start)
+        return
     endless = (state.status == Status.UNBOUNDED) | recedes(subject, subject.start, state.x)
     far = endless | (rw.largest(state.x) > infinite(state.x))
     keep_if_best(context, state, rw.no(far), -1)
@@ -41,7 +46,7 @@ def restore(context: Context, state: State, known: Iterate | None, run: Run) -> 
     state.update(far, status=Status.STALLED)
     state.update(far | (state.starts >= STALL_STARTS), stage=Stage.DONE)
     infeasible = False
-    if problem.constraint_count:
+    if problem.constraint_count and not problem.always_feasible:
         # One more start from a restored point must fail too: it may find a way out of a local trap.
         decisive = far | (state.starts > 1)
         found = _restored(context, state, far, decisive, run)
@@ -71,8 +76,9 @@ def _restored(
 
 def least_violated(context: Context, state: State, x: Tensor, limit: int, run: Run) -> Restored:
     """Minimise the violation from ``x``, until the steps of ``state`` have reached ``limit``."""
-    problem = least_violation(context.problem, x, state.constraint_scale)
-    found, _ = run(context.nest(problem, state, limit), x, None, state.steps)
-    feasible, culprits = conflict(context.subject, found.x, state.constraint_scale)
-    state.steps = found.steps
-    return Restored(found.x, feasible, culprits & (found.status == Status.CONVERGED))
+    derive = elastic if context.backend.kind is Kind.SPARSE else least_violation
+    problem = derive(context.problem, x, state.constraint_scale)
+    found, _ = run(context.nest(problem, state, limit), problem.x0, None, state.steps)
+    x, state.steps = found.x[..., : x.shape[-1]], found.steps
+    feasible, culprits = conflict(context.subject, x, state.constraint_scale)
+    return Restored(x, feasible, culprits & (found.status == Status.CONVERGED))

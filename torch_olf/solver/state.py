@@ -26,12 +26,13 @@ class Stage(enum.IntEnum):
     LEVENBERG_MARQUARDT = 0
     START = 1
     INTERIOR_POINT = 2
-    NESTED = 3
-    ACTIVE_SET = 4
-    TERMINATION = 5
-    RESTORATION = 6
-    RESCALING = 7
-    DONE = 8
+    PREDICTOR_CORRECTOR = 3
+    NESTED = 4
+    ACTIVE_SET = 5
+    TERMINATION = 6
+    RESTORATION = 7
+    RESCALING = 8
+    DONE = 9
 
 
 class PerRow:
@@ -98,6 +99,30 @@ class InteriorState(PerRow):
     damping: rw.Number
     #: A running count of steps that got nowhere.
     failures: rw.Number
+    #: Whether each step is shifted until it is that of a monotone problem.
+    monotone: rw.Flag
+
+
+@dataclass
+class AffineState(PerRow):
+    """The predictor-corrector phase. Its x may lie outside the bounds."""
+
+    x: Tensor
+    w: Tensor
+    slack: Tensor
+    #: A point, and there the costs' gradient and the callables' constraints.
+    origin: Tensor
+    R: Tensor
+    c: Tensor
+    #: The gap under which the active-set phase may be tried again.
+    handover: rw.Number
+    #: The share of the residuals that is left, what it was when it last halved, and the steps left.
+    left: rw.Number
+    mark: rw.Number
+    patience: rw.Number
+    #: Whether the phase has begun, and whether it has yet to give up.
+    tried: rw.Flag
+    running: rw.Flag
 
 
 @dataclass
@@ -119,6 +144,8 @@ class ActiveSetState(PerRow):
 
     #: The constraints that are treated as equalities.
     active: Tensor
+    #: The dual regularisation of each constraint, for as long as it keeps its first guess.
+    dual: Tensor
     #: The least error of this phase, and how many more steps may fail to lower it.
     best: rw.Number
     patience: rw.Number
@@ -172,9 +199,12 @@ class State(PerRow):
     rescaled: rw.Flag
     fit: FitState
     interior: InteriorState
+    affine: AffineState
     leader: LeaderState
     active_set: ActiveSetState
     best: BestPoint
+    #: The best point of the interior steps, which is kept only for a run that has limits.
+    so_far: BestPoint
     termination: TerminationState
 
     @property
@@ -193,6 +223,7 @@ def initial_state(problem: Problem, x: Tensor, steps: rw.Number) -> State:
     w = x.new_zeros(*x.shape[:-1], problem.state_size - problem.size)
     lam, rows = w[..., : problem.inequality_count], w[..., : problem.constraint_count]
     zero, count, no = rw.constant(0.0, x), rw.constant(0, x), rw.constant(False, x)
+    best = BestPoint(torch.cat([x, w], -1), zero + math.inf, zero + math.inf, count - 1)
     return State(
         stage=count + Stage.START,
         resume=count,
@@ -206,9 +237,11 @@ def initial_state(problem: Problem, x: Tensor, steps: rw.Number) -> State:
         quadratic=no,
         rescaled=no,
         fit=FitState(torch.zeros_like(x), zero, zero),
-        interior=InteriorState(x, w, lam, lam, lam, *[zero] * 7),
+        interior=InteriorState(x, w, lam, lam, lam, zero, zero, zero, zero, zero, zero, zero, no),
+        affine=AffineState(x, w, lam, x, x, rows, zero, zero, zero, count, no, no),
         leader=LeaderState(no, no, x, zero),
-        active_set=ActiveSetState(w.bool(), zero, count, no),
-        best=BestPoint(torch.cat([x, w], -1), zero + math.inf, zero + math.inf, count - 1),
+        active_set=ActiveSetState(w.bool(), w, zero, count, no),
+        best=best,
+        so_far=copy.copy(best),
         termination=TerminationState(zero, x, rows.bool(), count),
     )

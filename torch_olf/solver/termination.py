@@ -8,6 +8,7 @@ from torch_olf.checks.curvature import clearly_curved, find_escape, flatness
 from torch_olf.checks.judge import Judge, Tolerance
 from torch_olf.checks.subject import Sample
 from torch_olf.linear import rowwise as rw
+from torch_olf.linear.kkt.choice import Kind
 from torch_olf.linear.kkt.system import KKTSystem
 from torch_olf.results import Status
 from torch_olf.solver.best_point import keep_if_best
@@ -21,9 +22,9 @@ RELATIVE = 1e-7
 AGAIN = 1e-2
 #: An error of up to this many rounding units of the largest terms may be rounding.
 FLOOR = 1000
-#: Curvature is taken to change by at most this many times its size per unit of distance. Where
-#: even that would leave it positive, the last step's Hessian serves for the test.
-THIRD_DERIVATIVE = 10
+#: An earlier Hessian may be off by this many times what one random direction shows. Where even that
+#: would leave it positive, it serves for the test.
+OTHER_DIRECTIONS = 10
 #: A ray is examined when x has grown by this factor, in a step that kept this share of its slope.
 GROWTH, PERSISTING = 3, 0.4
 #: The first is not before x is this many times the start.
@@ -59,6 +60,7 @@ def judge_of(context: Context, iterate: Iterate, hasty: bool = False) -> Judge:
 def terminate(context: Context, state: State, known: Iterate | None) -> Iterate:
     """End at a solution, start again from a nearby point where a player does better, or go on."""
     iterate = context.at(state, state.x, state.w, known)
+    state.w = iterate.w  # It has the multipliers of equal bounds.
     # In a batch, the rows that pass at a glance leave before anything costly is measured.
     for hasty in (True, False)[state.x.ndim == 1 :]:
         judge = judge_of(context, iterate, hasty)
@@ -87,8 +89,8 @@ def _accept(context: Context, state: State, iterate: Iterate, judge: Judge) -> r
         return solved
     if judge.by_rounding:
         # Far out on a ray that has no end, rounding drowns a slope that is really there.
-        endless = _recede(context, solved, context.subject.start, state.x)
-        state.update(endless, stage=Stage.RESTORATION, status=Status.UNBOUNDED)
+        endless = _recede(context, solved, context.subject.start, state.x, suspected=True)
+        state.update(endless, stage=Stage.RESTORATION)
         solved = solved & rw.no(endless)
     flaw = solved * find_flaw(judge.around)
     state.termination.update(solved, flaw=flaw)
@@ -101,12 +103,18 @@ def _accept(context: Context, state: State, iterate: Iterate, judge: Judge) -> r
 
 def _clearly_minimal(context: Context, state: State, iterate: Iterate, judge: Judge) -> rw.Flag:
     regular, margin = state.active_set.regular, COST_SLOPE * flatness(judge)
-    if not (context.problem.has_costs and rw.some(regular) and context.backend.dense):
+    stored = context.first is not None or context.backend.kind is not Kind.KRYLOV
+    if not (context.problem.has_costs and rw.some(regular) and stored):
         return not context.problem.has_costs
-    if iterate.nearby is not None:
-        system, distance = iterate.nearby
-        doubt = THIRD_DERIVATIVE * system.size * distance
-        if rw.some(clear := regular & clearly_curved(judge, system.stored, margin + doubt)):
+    if (known := context.known_system(state.scale)) is not None:
+        # The judge has the gradient at a near point, which shows how far off that system is.
+        (points, there), here = judge.around.near, judge.around.here
+        moves, change = points - iterate.x, (there.gradient - here.gradient) * state.cost_scale
+        miss = change.sum(0) - known.response(moves.sum(0))[0]
+        doubt = OTHER_DIRECTIONS * rw.largest(miss / judge.around.size) / judge.around.share
+        if rw.every(rw.no(regular) | (doubt <= margin)):
+            return regular & clearly_curved(judge, known, margin + doubt)
+        if rw.some(clear := regular & clearly_curved(judge, known, margin + doubt)):
             return clear
     return regular & clearly_curved(judge, iterate.linearise(context.backend).stored, margin)
 
@@ -136,19 +144,31 @@ def watch_growth(
     endless = _recede(context, grown, before.x, after.x)
     if minimising and rw.some(gone & rw.no(endless)):
         # No ray follows a curved constraint, but the steps themselves have.
-        earlier = Iterate(context.problem, state.scale, anchor, state.w).cost
-        fallen = after.cost < 2 * rw.minimum(earlier, 0.0)
+        fallen = _keeps_falling(context, anchor, after)
         endless = endless | (gone & fallen & judge_of(context, after).feasible)
     state.termination.update(grown, anchor=after.x)
     state.update(gone, stage=Stage.RESTORATION, status=Status.STALLED)
     state.update(endless, stage=Stage.RESTORATION, status=Status.UNBOUNDED)
 
 
-def _recede(context: Context, rows: rw.Flag, origin: Tensor, x: Tensor) -> rw.Flag:
+def _keeps_falling(context: Context, anchor: Tensor, last: Iterate) -> rw.Flag:
+    """Return whether the cost has doubled since ``anchor``, or fallen at least like a logarithm."""
+    points = context.problem.bounds.inside(context.subject.start), anchor
+    first, earlier = (Iterate(context.problem, last.scale, x, last.w).cost for x in points)
+    small, middle, large = (rw.log(1 + rw.largest(x)) for x in (*points, last.x))
+    fall, before = earlier - last.cost, abs(first - earlier)
+    steady = (fall * (middle - small) > before * (large - middle)) & (large > middle)
+    return (last.cost < 2 * rw.minimum(earlier, 0.0)) | (steady & (middle > small))
+
+
+def _recede(
+    context: Context, rows: rw.Flag, origin: Tensor, x: Tensor, suspected: bool = False
+) -> rw.Flag:
     """Return in which of some rows the ray has no end. A ray is costly, so it must lead far out."""
     first = rw.largest(context.subject.start)
     rows = rows & (rw.largest(x) > FAR * rw.where(first > 0, first, 1.0))
     if not rw.some(rows) or rw.every(rows):
-        return rw.some(rows) and recedes(context.subject, origin, x)
+        return rw.some(rows) and recedes(context.subject, origin, x, suspected=suspected)
     index = rows[:, 0].nonzero()[:, 0]
-    return rows.index_put((index,), recedes(context.select(index).subject, origin[index], x[index]))
+    found = recedes(context.select(index).subject, origin[index], x[index], suspected=suspected)
+    return rows.index_put((index,), found)

@@ -11,20 +11,22 @@ from torch import Tensor
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import Jacobian, dense_blocks, require_dense
 from torch_olf.linear.kkt.system import (
+    ROUNDING_MARGIN,
     Follower,
     Players,
     Recorded,
     Scale,
     Solve,
+    capped_weights,
     negligible,
-    stiffness,
+    normal_weights,
 )
 
-#: Curvature must pass this many rounding units of its diagonal to count as positive.
-ROUNDING_MARGIN = 4
 #: Where J has more entries than this, constraints are eliminated before factoring: all whose dual
-#: passes this many times the root of the rounding unit, and all but this many more than variables.
+#: passes this many times a power of the rounding unit, and all but this many more than variables.
 SMALL_ENTRIES, LOOSE, SPARE_ROWS = 1000, 100, 24
+#: That power. In a batch, one row that keeps a constraint takes all from Cholesky's method to LU.
+SINGLE, BATCH = 0.5, 0.75
 
 
 class DenseSystem:
@@ -40,20 +42,21 @@ class DenseSystem:
         require_dense(x.numel() * (x.shape[-1] + y.shape[-1]))
         if y.shape[-1]:
             H, forces = dense_blocks(gradient, [x, y])
-            B = forces.mT
+            B = forces.mT.contiguous() if x.ndim > 1 else forces.mT
         else:
             H, B = dense_blocks(gradient, [x])[0], x.new_empty(*y.shape, x.shape[-1])
         J = Jacobian(c, x).transposed().dense().mT if players.owners else B
         if players.follower is not None:
             J = players.follower.foreseen(B)
         # Autograd gives NaN for some finite curvatures, such as that of x.norm()**2 at 0.
-        return cls(H.nan_to_num(0.0, 0.0, 0.0), J, B, players)
+        return cls(H.contiguous().nan_to_num(0.0, 0.0, 0.0), J, B, players)
+
+    @property
+    def entries(self) -> int:
+        return self.H.numel() + self.J.numel()
 
     def select(self, rows: Tensor) -> DenseSystem:
-        J, players = self.J[rows], self.players
-        if (follower := players.follower) is not None:
-            follower = follower._replace(constraints=follower.constraints[rows])
-            players = players._replace(follower=follower)
+        J, players = self.J[rows], self.players.select(rows)
         return DenseSystem(self.H[rows], J, J if self.B is self.J else self.B[rows], players)
 
     def scaled(self, scale: Scale) -> DenseSystem:
@@ -104,8 +107,7 @@ class DenseSystem:
             return self._factor_minimax(self.players.follower, shift, dual)
         right, solve = _factored(self.H, self.J, self.B, shift, dual, _by_lu)
         if self.players.number:
-            cap = stiffness(shift) * rw.maximum(self.size, 1.0)
-            matrix = self._own_curvature(rw.minimum(dual.reciprocal(), cap))
+            matrix = self._own_curvature(capped_weights(dual, self.size))
             margin = ROUNDING_MARGIN * torch.finfo(shift.dtype).eps
             matrix = matrix + torch.diag_embed(shift - margin * matrix.diagonal(0, -2, -1))
             right = right & _flag(torch.linalg.cholesky_ex(matrix).info == 0)
@@ -130,13 +132,18 @@ class DenseSystem:
         right, symmetric = _factored(H, J, J, shift * sides, dual * rows, method)
         return concave & right, lambda a, b, rtol: symmetric(a * sides, b * rows, rtol)
 
+    def is_monotone(self, shift: Tensor, dual: Tensor) -> rw.Flag:
+        H = (0.5 * (self.H + self.H.mT)) + torch.diag_embed(shift + negligible(self.size, shift))
+        matrix = _add_normals(H, self.J, capped_weights(dual, self.size), self.J)
+        return _flag(torch.linalg.cholesky_ex(matrix).info == 0)
+
     def transposed_solve(self, shift: Tensor, dual: Tensor) -> Solve:
         return _factored(self.H.mT, self.B, self.J, shift, dual, _by_lu)[1]
 
     def _restricted(self, free: Tensor, active: Tensor, margin: rw.Number) -> Tensor:
         """Return the players' own curvature, made large off the directions that are allowed."""
-        big = stiffness(self.H) * rw.maximum(self.size, margin)
-        weights = active / _floored(self.row_sizes).square() * big if active.numel() else active
+        size = rw.maximum(self.size, margin)
+        weights = normal_weights(self.row_sizes, active, size) if active.numel() else active
         matrix = self._own_curvature(weights) * (free.unsqueeze(-1) & free.unsqueeze(-2))
         fixed = (~free).to(matrix.dtype) * rw.maximum(self.size, 2 * margin)
         return matrix.nan_to_num(0.0, 0.0, 0.0) + torch.diag_embed(fixed)
@@ -158,7 +165,7 @@ class DenseSystem:
     ) -> list[Tensor]:
         assert self.players.follower is not None
         own, size = self.players.follower.variables, rw.maximum(self.size, 2 * margin)
-        weights = active / _floored(self.row_sizes).square() * (stiffness(self.H) * size)
+        weights = normal_weights(self.row_sizes, active, size)
         matrix = _add_normals(self.H, self.B, weights, self.J).nan_to_num(0.0, 0.0, 0.0)
         matrix = matrix * (free.unsqueeze(-1) & free.unsqueeze(-2))
         matrix = matrix + torch.diag_embed((~free).to(matrix.dtype) * size)
@@ -174,8 +181,10 @@ class DenseSystem:
         return [torch.zeros_like(hint).masked_scatter(~own, direction) for direction in found]
 
 
-def _floored(sizes: Tensor) -> Tensor:
-    return sizes.clamp(min=torch.finfo(sizes.dtype).eps ** 0.5)
+def dense_entries(x: Tensor, m: int) -> int:
+    """Return the entries of the matrices that a step holds at once, with m constraints."""
+    n = x.shape[-1]
+    return 4 * x.numel() * (n + m + min(m, 3 * n))
 
 
 def _per_matrix(number: rw.Number) -> rw.Number:
@@ -206,8 +215,24 @@ def _by_ldl(matrix: Tensor, n: int) -> Factors:
     if n == matrix.shape[-1]:
         root, info = torch.linalg.cholesky_ex(matrix)
         return _flag(info == 0), lambda rhs: torch.cholesky_solve(rhs, root)
+    if matrix.ndim > 2:
+        return _by_cholesky_and_lu(matrix, n)
     signature, inverse = _signature(matrix)
     return signature == 2 * n - matrix.shape[-1], inverse
+
+
+def _by_cholesky_and_lu(matrix: Tensor, n: int) -> Factors:
+    """Do so for a batch, which CUDA's LDLᵀ would take one matrix at a time.
+
+    The inertia is right if H plus the constraints' weighted normals is positive. The rounding of
+    that sum is given the benefit of the doubt, since LU notices a matrix that is singular.
+    """
+    H, J, dual = matrix[..., :n, :n], matrix[..., n:, :n], -matrix.diagonal(0, -2, -1)[..., n:]
+    test = _add_normals(H, J, capped_weights(dual, rw.largest(H.flatten(-2))), J)
+    added = test.diagonal(0, -2, -1) - H.diagonal(0, -2, -1)
+    test.diagonal(0, -2, -1).add_(added, alpha=ROUNDING_MARGIN * n * torch.finfo(H.dtype).eps)
+    regular, inverse = _by_lu(matrix, n)
+    return regular & _flag(torch.linalg.cholesky_ex(test).info == 0), inverse
 
 
 def _by_inertia(of_variables: rw.Number, matrix: Tensor, n: int) -> Factors:
@@ -218,6 +243,9 @@ def _by_inertia(of_variables: rw.Number, matrix: Tensor, n: int) -> Factors:
 
 def _signature(matrix: Tensor) -> tuple[rw.Number, Callable[[Tensor], Tensor]]:
     """Return the positive less the negative eigenvalues, and the product with the inverse."""
+    if matrix.ndim > 2:  # CUDA runs these two as a batch, and LDLᵀ one matrix at a time.
+        values = torch.linalg.eigvalsh(matrix.nan_to_num(0.0, 0.0, 0.0))
+        return rw.total(values.sign()), _by_lu(matrix, 0)[1]
     factors, pivots, _ = torch.linalg.ldl_factor_ex(matrix)
     # A negative pivot index marks half of a 2 × 2 block, which has one eigenvalue of each sign.
     signs = rw.total(factors.diagonal(0, -2, -1).sign().masked_fill_(pivots < 0, 0))
@@ -234,7 +262,8 @@ def _factored(
     """Factor the system, with the rows that have a large diagonal scaled down."""
     m, n = J.shape[-2:]
     if m and J.numel() > SMALL_ENTRIES:
-        tight = int((dual.abs() < LOOSE * torch.finfo(dual.dtype).eps ** 0.5).sum(-1).max())
+        loose = LOOSE * torch.finfo(dual.dtype).eps ** (SINGLE if dual.ndim == 1 else BATCH)
+        tight = int((dual.abs() < loose).sum(-1).max())
         if (kept := min(tight, n + SPARE_ROWS)) < m:
             return _eliminated(H, J, B, shift, dual, kept, method)
     diagonal, matrix = shift, H

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_olf.linear import deadline
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import Jacobian, LinearMap, probe
 from torch_olf.linear.kkt.system import (
@@ -19,6 +21,7 @@ from torch_olf.linear.kkt.system import (
     Recorded,
     Scale,
     Solve,
+    capped_weights,
     negligible,
     stiffness,
 )
@@ -26,12 +29,16 @@ from torch_olf.linear.krylov import Operator, Solution, conjugate_gradients, gmr
 
 #: Up to this many constraints, and entries, J is formed and enters the preconditioner exactly.
 EXPLICIT_ROWS, EXPLICIT_ENTRIES = 128, 2**23
+#: So it does with more constraints, while their Schur complement takes at most these operations.
+EXPLICIT_OPERATIONS = 2**28
 #: Up to this many players are probed one by one, so that no other block hides their own.
 PROBED_PLAYERS = 4
 #: Random probes for the norms of J's rows, where J is not formed.
 ROW_PROBES = 4
 #: The most products in one solve, and in one player's search for negative curvature.
 SOLVE_LIMIT, SEARCH_LIMIT = 2000, 100
+#: Without rounding a solve ends after one product per unknown. It is given this many.
+PER_UNKNOWN = 8
 #: Each product in a leader's search takes a solve for the follower, of at most this many.
 #: Before a step, that solve may leave this share of its residual.
 RESPONSE_LIMIT, RESPONSE_RTOL = 100, 1e-3
@@ -44,11 +51,13 @@ class Effort:
     Attributes:
         products: Hessian-vector products so far.
         hardest: The most that one solve cost, in products.
+        limit: The products after which a solve is cut short, since another back end takes over.
         rows: A running estimate of the norms of H's rows.
     """
 
     products: int = 0
-    hardest: int = 0
+    hardest: float = 0
+    limit: float = math.inf
     rows: Tensor | None = None
 
 
@@ -104,7 +113,7 @@ class MatrixFreeSystem:
         if players.follower is not None:
             self._B = _Foreseen(self._J, players.follower)
         self._everyone = torch.ones_like(x, dtype=torch.bool)
-        self.explicit = m <= EXPLICIT_ROWS and m * x.numel() <= EXPLICIT_ENTRIES
+        self.explicit = forms_rows(x, m)
         if self.explicit:
             self.J = self._J.dense()
             self.B = self._B.dense() if players.owners else self.J
@@ -129,6 +138,7 @@ class MatrixFreeSystem:
         return MatrixFreeSystem((H, J, B), self._x, self._m, self.players, Effort())
 
     def _hessian(self, v: Tensor, transposed: bool = False) -> Tensor:
+        deadline.check()
         self.effort.products += 1
         return (self._H.vjp(v) if transposed else self._H.jvp(v)).nan_to_num(0.0, 0.0, 0.0)
 
@@ -213,7 +223,9 @@ class MatrixFreeSystem:
         right, follower = rw.constant(True, shift), self.players.follower
         if follower is not None:
             right = self._is_minimax(follower, shift, dual)
-        return right, self._solver(shift, dual, False)
+        return right, self._solver(
+            shift, dual, False, math.ceil(min(self.effort.limit, SOLVE_LIMIT))
+        )
 
     def _is_minimax(self, follower: Follower, shift: Tensor, dual: Tensor) -> rw.Flag:
         """Search for negative curvature of the follower, and then of the leader.
@@ -221,7 +233,7 @@ class MatrixFreeSystem:
         A test along the step would not do. A follower that has responded takes none, and GMRES
         spends thousands of products on a leader's step that is then refused.
         """
-        (own, binds), weights, free = follower, self._capped(dual), shift < HUGE
+        (own, binds), weights, free = follower, capped_weights(dual, self.size), shift < HUGE
         least, hint = -self._negligible, probe(shift)
         curvature: Operator = functools.partial(
             self._own_curvature, shift=shift, weights=weights * binds
@@ -233,9 +245,14 @@ class MatrixFreeSystem:
             wrong = wrong | found.indefinite
         return rw.no(wrong)
 
-    def _capped(self, dual: Tensor) -> Tensor:
-        """Return the weights of the constraints' normals in a test of curvature."""
-        return rw.minimum(dual.reciprocal(), stiffness(dual) * rw.maximum(self.size, 1.0))
+    def is_monotone(self, shift: Tensor, dual: Tensor) -> rw.Flag:
+        weights, least = capped_weights(dual, self.size), -self._negligible
+
+        def curvature(v: Tensor) -> Tensor:
+            skew = self._hessian(v) - self._hessian(v, transposed=True)
+            return self._own_curvature(v, shift, weights).add(skew, alpha=0.5)
+
+        return rw.no(self._search(curvature, shift < HUGE, weights, least, probe(shift), shift)[1])
 
     @property
     def _negligible(self) -> rw.Number:
@@ -248,6 +265,7 @@ class MatrixFreeSystem:
         self, shift: Tensor, dual: Tensor, transposed: bool, limit: int = SOLVE_LIMIT
     ) -> Solve:
         sizes = [shift.shape[-1], dual.shape[-1]]
+        limit = min(limit, PER_UNKNOWN * sum(sizes))
         along, back = self._normals(transposed)
         precondition, scale = self._preconditioner(shift, dual, transposed)
 
@@ -259,7 +277,7 @@ class MatrixFreeSystem:
         def solve(a: Tensor, b: Tensor, rtol: rw.Number) -> tuple[Tensor, Tensor, rw.Flag]:
             before, rhs = self.effort.products, torch.cat([a, b], -1)
             if self.players.symmetric and self.explicit:
-                step, right = _constrained_cg(apply, precondition, back, rhs, dual, rtol)
+                step, right = _constrained_cg(apply, precondition, back, rhs, dual, rtol, limit)
             else:
                 step, _ = gmres(
                     lambda v: scale * apply(v),
@@ -289,7 +307,7 @@ class MatrixFreeSystem:
         """Test each player's curvature along its own part of the step (Chiang and Zavala, 2016)."""
         right = rw.constant(True, dx)
         if 0 < self.players.number <= PROBED_PLAYERS and self.players.follower is None:
-            weights = self._capped(dual)
+            weights = capped_weights(dual, self.size)
             for mask in self._masks():
                 v = dx * (mask & (shift < HUGE))
                 right = right & (rw.dot(v, self._own_curvature(v, shift, weights)) >= 0)
@@ -388,6 +406,12 @@ class MatrixFreeSystem:
         return lambda r: inverse(torch.cat([r, none], -1))[..., : r.shape[-1]] * mask
 
 
+def forms_rows(x: Tensor, m: int) -> bool:
+    """Return whether J is formed, for m constraints on variables like ``x``."""
+    few = m <= EXPLICIT_ROWS or m * m * max(x.numel(), m) <= EXPLICIT_OPERATIONS
+    return few and m * x.numel() <= EXPLICIT_ENTRIES
+
+
 def _row_squares(apply: Operator, weights: Tensor) -> Tensor:
     """Estimate the squared norms of the rows of ``apply`` with its columns weighted."""
     generator = torch.Generator(weights.device).manual_seed(0)
@@ -405,6 +429,7 @@ def _constrained_cg(
     rhs: Tensor,
     dual: Tensor,
     rtol: rw.Number,
+    limit: int,
 ) -> tuple[Tensor, rw.Flag]:
     """Run conjugate gradients within the constraints' rows, which ``precondition`` keeps exactly.
 
@@ -413,7 +438,7 @@ def _constrained_cg(
     """
     m, eps = dual.shape[-1], torch.finfo(rhs.dtype).eps
     if not m:
-        found = conjugate_gradients(apply, rhs, rtol, SOLVE_LIMIT, precondition)
+        found = conjugate_gradients(apply, rhs, rtol, limit, precondition)
         return found.x, rw.no(found.indefinite)
     top = torch.arange(rhs.shape[-1], device=rhs.device) < rhs.shape[-1] - m
     tight = dual < eps**0.7
@@ -425,7 +450,7 @@ def _constrained_cg(
 
     step = precondition(rhs * ~top)
     found = conjugate_gradients(
-        lambda v: visible(apply(v)), visible(rhs - apply(step)), rtol, SOLVE_LIMIT, precondition
+        lambda v: visible(apply(v)), visible(rhs - apply(step)), rtol, limit, precondition
     )
     step = step + found.x
     return step + precondition((rhs - apply(step)) * top), rw.no(found.indefinite)

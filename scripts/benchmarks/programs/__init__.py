@@ -1,0 +1,1 @@
+"""Programs from practice, each written once for torch and for CasADi."""

@@ -1,0 +1,1 @@
+"""Sparse derivatives with nothing declared, and their factorisations."""

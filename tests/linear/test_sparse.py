@@ -85,7 +85,7 @@ def test_ldl_has_the_inertia_and_the_inverse_of_the_dense_matrix(device):
 
 
 def test_small_pivots_under_a_dense_row_do_not_fill_the_factors():
-    size = 1500
+    size = 2500
     factoriser = SymmetricFactoriser(torch.full((size,), size), torch.arange(size), size + 1)
     diagonal = torch.cat([torch.full((size,), 1e-10), torch.tensor([-1e-12])]).double()
     assert factoriser.factor(1 + torch.rand(size).double(), diagonal)[0] == size

@@ -48,6 +48,8 @@ RAISE, WORTH = 10.0, 100.0
 GAME_CUT = 0.1
 #: A first shift of H aims for a step of this many times the size of x.
 REACH = 3.0
+#: Variables up to this size take the same shift, and larger ones less in proportion.
+ORDINARY = 10.0
 #: Multipliers of which less than this share is not due to the shift are replaced by that part.
 OWN_SHARE = 0.3
 #: The relative residual of a Krylov solve. Each failure multiplies it by the second.
@@ -120,7 +122,7 @@ def interior_step(
         diagonals.primal, shares = diagonals.primal + follower[0], follower[1]
     elif problem.symmetric:
         # Under one shift for all, a distance of a kilometre would move no faster than an angle.
-        sizes = iterate.x.abs().clamp_(min=1)
+        sizes = iterate.x.abs().clamp_(min=ORDINARY)
         shares = rw.least(sizes) / sizes
     least = rw.maximum(interior.damping, proximal(interior))
     shifts, rtol = (least, interior.shift), FORCING * TIGHTEN**interior.failures

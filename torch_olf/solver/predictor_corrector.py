@@ -115,7 +115,7 @@ def predictor_corrector_phase(context: Context, state: State, known: Iterate | N
 def _begin(model: _Model, phase: AffineState, rows: rw.Flag) -> None:
     """Find Mehrotra's start: the least slacks and multipliers that fit, moved to be positive."""
     problem, none = model.context.problem, torch.zeros_like(phase.w)
-    count, least = problem.inequality_count, negligible(model.system.size, phase.x)
+    count, least = problem.inequality_count, negligible(1 + model.system.size, phase.x)
     ones = padded(torch.ones_like(phase.slack), none)
     diagonals = Diagonals(problem, HUGE * ones, (model.x, none))
     convex = model.system.factor(diagonals.primal + least, diagonals.dual)[0]

@@ -121,6 +121,9 @@ def _reset(context: Context, state: State, bare: Iterate) -> None:
     gentle = rw.where(state.status == Status.NOT_OPTIMAL, AFTER_ESCAPE, rw.constant(1.0, bare.x))
     if problem.follows is not None:
         _choose_phase(state, bare.x)
+    # After a stall, every other start of a game takes proximal steps from the first.
+    monotone = (state.starts % 2 == 1) & (state.status != Status.NOT_OPTIMAL)
+    monotone = monotone & (not problem.symmetric and problem.follows is None)
     none = torch.zeros_like(bare.w)
     state.x, state.w, state.starts = bare.x, none, state.starts + 1
     state.update(everywhere, stage=Stage.INTERIOR_POINT, status=Status.STALLED)
@@ -137,7 +140,7 @@ def _reset(context: Context, state: State, bare: Iterate) -> None:
         shift=0.0,
         damping=0.0,
         failures=0.0,
-        monotone=False,
+        monotone=monotone,
     )
     general, count = problem.ineq.size, problem.inequality_count
     if not count:

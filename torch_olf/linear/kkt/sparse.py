@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_olf.linear import rowwise as rw
+from torch_olf.linear.jacobian import generic
 from torch_olf.linear.kkt.matrix_free import Effort, MatrixFreeSystem
 from torch_olf.linear.kkt.system import (
     HUGE,
@@ -33,6 +34,9 @@ from torch_olf.linear.sparse.matrix import Pattern, SparseMatrix
 #: The search for the least curvature multiplies its shift by this, until the matrix is positive.
 #: It then bisects this often, and takes this many steps of inverse iteration.
 SHIFT_GROWTH, BISECTIONS, INVERSE_STEPS = 100.0, 3, 8
+
+#: A matrix that is within this many rounding units of its transpose is symmetric.
+SYMMETRY = 1000
 
 Verdict = TypeVar("Verdict", int, bool)
 
@@ -197,10 +201,22 @@ class SparseSystem:
             return positive >= shift.shape[-1], solve
         if self.players.follower is not None:
             return self._factor_minimax(self.players.follower, shift, dual)
-        right, solve = self._by_lu(self.structure.general, shift, dual)
+        if self._happens_to_be_symmetric:  # LDLᵀ pivots with far less fill than LU.
+            positive, solve = self._by_ldl(self.H.values, self.J.values, shift, dual)
+            right = positive >= 0
+        else:
+            right, solve = self._by_lu(self.structure.general, shift, dual)
         if self.players.number and rw.some(right):
             right = right & self._own_curvature(shift, dual)[0]
         return right, solve
+
+    @functools.cached_property
+    def _happens_to_be_symmetric(self) -> bool:
+        """Whether the operator is a gradient, as in a potential game or a model of traffic."""
+        H, seed = self.H, generic(self.H.values.new_empty(self.H.pattern.shape[1]), 0)
+        gross = H._replace(values=H.values.abs()).jvp(seed.abs())
+        allowed = SYMMETRY * torch.finfo(seed.dtype).eps * gross
+        return self.B is self.J and bool(((H.jvp(seed) - H.vjp(seed)).abs() <= allowed).all())
 
     def is_monotone(self, shift: Tensor, dual: Tensor) -> rw.Flag:
         (factoriser, places), (rows, columns, _) = self.structure.symmetrised, self.structure.H

@@ -23,7 +23,7 @@ FACTOR_ENTRIES = 2**26
 LDL_THRESHOLD, LU_THRESHOLD = 1e-8, 1e-3
 #: With more than this many pivots under that size left over, LDLᵀ uses the last threshold, and
 #: leaves it to the refinement to mend the growth.
-MOST_PUT_OFF, SMALL_PIVOT, LAST_THRESHOLD = 300, 1e-6, 1e-15
+MOST_PUT_OFF, SMALL_PIVOT, LAST_THRESHOLD = 2000, 1e-6, 1e-15
 #: A zero on the diagonal is replaced by this. In a singular matrix, the pivots that are exactly
 #: zero would all be put off to the end, where they meet in one dense block.
 LEAST_PIVOT = 1e-12

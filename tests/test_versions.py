@@ -13,7 +13,8 @@ SETUP.read(ROOT / "setup.cfg", "utf-8")
 
 
 def lower_bounds():
-    lines = [*SETUP["options"]["install_requires"].split(), SETUP["options.extras_require"]["plot"]]
+    lists = SETUP["options"]["install_requires"], *SETUP["options.extras_require"].values()
+    lines = " ".join(lists).split()
     found = ((own.name, bound) for own in map(Requirement, lines) for bound in own.specifier)
     return {name: Version(bound.version) for name, bound in found if bound.operator == ">="}
 
@@ -21,7 +22,8 @@ def lower_bounds():
 def test_the_oldest_environment_has_the_lower_bounds():
     text = (ROOT / "scripts/requirements/oldest.txt").read_text("utf-8")
     pins = {name: Version(version) for name, version in re.findall(r"(?m)^(\S+)==(\S+)", text)}
-    assert lower_bounds().items() <= pins.items()
+    for name, bound in lower_bounds().items():
+        assert pins[name].release[: len(bound.release)] == bound.release
 
 
 def test_the_readme_and_the_scripts_ask_for_the_same_versions():

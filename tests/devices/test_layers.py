@@ -95,6 +95,23 @@ def test_the_gradient_of_a_solution(device):
     assert_near(target.grad, [0.0, 1.0], device)
 
 
+@pytest.mark.parametrize("kind", ["minimum", "operator"])
+def test_a_sparse_solution_and_its_gradient_on_the_devices_own_thread(device, kind):
+    pytest.importorskip("feral")
+    target = torch.tensor([3.0, 0.5] * 20, device=device, requires_grad=True)
+    start, options = torch.zeros(40, device=device), {"bounds": (-1, 1), "args": (target,)}
+    if kind == "minimum":
+        problem = olf.Minimize(lambda x, t: (x - t).square().sum(), start, **options)
+    else:
+        problem = olf.VariationalInequality(
+            lambda x, t: x - t + 0.1 * (x.roll(1) - 1) * (t < 1), start, **options
+        )
+    x = olf.solve(problem, linear_solver="sparse", differentiable=True).x
+    x.sum().backward()
+    assert_near(x, [1.0, 0.5] * 20, device)
+    assert_near(target.grad, [0.0, 1.0] * 20, device)
+
+
 def test_an_infeasible_problem_is_named_so(device):
     start = torch.zeros(1, device=device)
     problem = olf.Minimize(lambda x: x @ x, start, ineq=lambda x: torch.cat([x + 1, 1 - x]))

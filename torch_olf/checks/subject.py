@@ -9,8 +9,9 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torch_olf.devices import out_of_memory
 from torch_olf.linear import deadline
-from torch_olf.linear.jacobian import generic, out_of_memory, tracked
+from torch_olf.linear.jacobian import generic, tracked
 from torch_olf.linear.kkt.choice import Backend
 from torch_olf.linear.kkt.system import Follower, KKTSystem, Players, Recorded, Scale
 from torch_olf.problems.problem import Problem

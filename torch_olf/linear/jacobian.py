@@ -12,6 +12,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from torch_olf.devices import out_of_memory
 from torch_olf.linear import deadline
 from torch_olf.linear.backward import grad
 
@@ -26,8 +27,6 @@ FIRST_CHUNK, TIME_SHARE = 32, 0.2
 #: Up to this many entries, autograd's own batching has the least overhead. Beyond, ``vmap`` is up
 #: to ten times faster, because it turns many matrix-vector products into one matrix product.
 FEW_WEIGHTS = 600
-
-_ALLOCATION = re.compile("out of memory|can't allocate memory|not enough memory|bad_alloc", re.I)
 
 
 @contextlib.contextmanager
@@ -53,13 +52,6 @@ def ignoring(message: str) -> Iterator[None]:
     finally:
         with contextlib.suppress(ValueError):
             filters.remove(entry)
-
-
-def out_of_memory(error: BaseException) -> bool:
-    """Return whether an allocation has failed. On a CPU or MPS that is a plain ``RuntimeError``."""
-    if isinstance(error, MemoryError | torch.OutOfMemoryError):
-        return True
-    return isinstance(error, RuntimeError) and bool(_ALLOCATION.search(str(error)))
 
 
 def tracked(x: Tensor) -> Tensor:

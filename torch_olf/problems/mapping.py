@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_olf.linear.jacobian import out_of_memory
+from torch_olf.devices import out_of_memory
 from torch_olf.problems.vectorise import Outputs, vectorised
 
 

@@ -68,7 +68,7 @@ class _Assembly:
         ).numpy()
 
     def data(self, values: Tensor, diagonal: Tensor) -> Any:
-        entries = torch.cat([values, diagonal]).cpu().double()
+        entries = torch.cat([values.cpu(), diagonal.cpu()]).double()
         return entries.new_zeros(len(self.rows)).scatter_add_(0, self._slots, entries).numpy()
 
     def matrix(self, data: Any) -> Any:
@@ -90,7 +90,7 @@ class SymmetricFactoriser:
     """LDLᵀ of the symmetric matrices whose lower triangle has entries in the given places."""
 
     def __init__(self, rows: Tensor, columns: Tensor, size: int) -> None:
-        self._assembly, self._lock = _Assembly(rows, columns, size), threading.Lock()
+        self._assembly, self._thread = _Assembly(rows, columns, size), threading.get_ident()
         self._solvers: dict[tuple[int, float], Any] = {}
         #: The matrix whose factors each solver holds.
         self._held: dict[tuple[int, float], Any] = {}
@@ -115,24 +115,25 @@ class SymmetricFactoriser:
         if (threshold := _threshold(data[own])) == LAST_THRESHOLD:
             data[own[(data[own] > 0) & (data[own] < LEAST_PIVOT)]] = LEAST_PIVOT
         matrix, key = self._assembly.for_feral(data), (row, threshold)
-        with self._lock:
-            positive = self._factor(matrix, key)
+        positive = self._factor(matrix, key)[0]
         if positive < 0:
             return positive, _undefined
 
         def inverse(rhs: Tensor) -> Tensor:
-            with self._lock:
-                if self._held[key] is not matrix:
-                    self._factor(matrix, key)
-                return _refined(self._solvers[key].solve, matrix.symv, rhs)
+            is_held = self._held.get(key) is matrix and threading.get_ident() == self._thread
+            solver = self._solvers[key] if is_held else self._factor(matrix, key)[1]
+            return _refined(solver.solve, matrix.symv, rhs)
 
         return positive, inverse
 
-    def _factor(self, matrix: Any, key: tuple[int, float]) -> int:
+    def _factor(self, matrix: Any, key: tuple[int, float]) -> tuple[int, Any]:
+        """Return the number of positive eigenvalues or -1, and the solver that has the factors."""
         import feral
 
-        if key not in self._solvers:
-            self._solvers[key] = feral.Solver(
+        # Only its own thread may use or free a solver, and a GPU's backward pass runs on another.
+        keeps = threading.get_ident() == self._thread
+        if not keeps or (solver := self._solvers.get(key)) is None:
+            solver = feral.Solver(
                 ordering="amd",
                 scaling="infnorm",
                 parallel=False,
@@ -140,13 +141,14 @@ class SymmetricFactoriser:
                 static_pivoting=key[1] == LAST_THRESHOLD,
             )
             # The first matrix decides the ordering, and small pivots there can make that quadratic.
-            self._solvers[key].factor(self._assembly.dominant())
-        self._held[key] = matrix
+            solver.factor(self._assembly.dominant())
+        if keeps:
+            self._solvers[key], self._held[key] = solver, matrix
         try:
-            status, inertia = self._solvers[key].factor(matrix)
+            status, inertia = solver.factor(matrix)
         except feral.FeralError:
-            return -1
-        return inertia.n_pos if status == feral.FactorStatus.SUCCESS else -1
+            return -1, solver
+        return inertia.n_pos if status == feral.FactorStatus.SUCCESS else -1, solver
 
 
 def _threshold(diagonal: Any) -> float:

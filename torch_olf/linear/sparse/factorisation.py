@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import importlib.util
+import math
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,6 +22,9 @@ INSTALL = 'pip install "torch-olf[sparse]"'
 FACTOR_ENTRIES = 2**26
 #: The share of its column's largest entry under which a pivot is passed over, by LDLᵀ and by LU.
 LDL_THRESHOLD, LU_THRESHOLD = 1e-8, 1e-3
+#: The first solve that leaves this share of its residual is repeated with a stricter threshold,
+#: as in IPOPT. That stays if it leaves the last share of as much.
+POOR, STRICT_THRESHOLD, MENDED = 1e-8, 1e-4, 1e-2
 #: With more than this many pivots under that size left over, LDLᵀ uses the last threshold, and
 #: leaves it to the refinement to mend the growth.
 MOST_PUT_OFF, SMALL_PIVOT, LAST_THRESHOLD = 2000, 1e-6, 1e-15
@@ -92,6 +96,7 @@ class SymmetricFactoriser:
     def __init__(self, rows: Tensor, columns: Tensor, size: int) -> None:
         self._assembly, self._thread = _Assembly(rows, columns, size), threading.get_ident()
         self._solvers: dict[tuple[int, float], Any] = {}
+        self._usual, self._may_tighten = LDL_THRESHOLD, True
         #: The matrix whose factors each solver holds.
         self._held: dict[tuple[int, float], Any] = {}
 
@@ -114,17 +119,33 @@ class SymmetricFactoriser:
         data[own[data[own] == 0]] = LEAST_PIVOT
         if (threshold := _threshold(data[own])) == LAST_THRESHOLD:
             data[own[(data[own] > 0) & (data[own] < LEAST_PIVOT)]] = LEAST_PIVOT
+        else:
+            threshold = self._usual
         matrix, key = self._assembly.for_feral(data), (row, threshold)
         positive = self._factor(matrix, key)[0]
         if positive < 0:
             return positive, _undefined
 
         def inverse(rhs: Tensor) -> Tensor:
-            is_held = self._held.get(key) is matrix and threading.get_ident() == self._thread
-            solver = self._solvers[key] if is_held else self._factor(matrix, key)[1]
-            return _refined(solver.solve, matrix.symv, rhs)
+            nonlocal key
+            x, error = self._solve(matrix, key, rhs)
+            usual = key[1] == LDL_THRESHOLD and threading.get_ident() == self._thread
+            if error > POOR and usual and self._may_tighten:
+                self._may_tighten, spare = False, (row, STRICT_THRESHOLD)
+                other, less = self._solve(matrix, spare, rhs)
+                if less < MENDED * error:
+                    x, self._usual, key, spare = other, STRICT_THRESHOLD, spare, key
+                del self._solvers[spare], self._held[spare]
+            return x
 
         return positive, inverse
+
+    def _solve(self, matrix: Any, key: tuple[int, float], rhs: Tensor) -> tuple[Tensor, float]:
+        is_held = self._held.get(key) is matrix and threading.get_ident() == self._thread
+        positive, solver = (0, self._solvers[key]) if is_held else self._factor(matrix, key)
+        if positive < 0:
+            return _undefined(rhs), math.inf
+        return _refined(solver.solve, matrix.symv, rhs)
 
     def _factor(self, matrix: Any, key: tuple[int, float]) -> tuple[int, Any]:
         """Return the number of positive eigenvalues or -1, and the solver that has the factors."""
@@ -198,7 +219,7 @@ class GeneralFactoriser:
                 lambda b: factors.solve(b[order] * self._row_scale)[self._place],
                 lambda x: (matrix @ x[order])[self._place],
                 rhs,
-            )
+            )[0]
 
         return True, inverse
 
@@ -218,14 +239,16 @@ def _undefined(rhs: Tensor) -> Tensor:
     return torch.full_like(rhs, torch.nan)
 
 
-def _refined(solve: Callable[[Any], Any], times: Callable[[Any], Any], rhs: Tensor) -> Tensor:
-    """Solve, and correct for the residual while that halves it."""
+def _refined(
+    solve: Callable[[Any], Any], times: Callable[[Any], Any], rhs: Tensor
+) -> tuple[Tensor, float]:
+    """Solve, and correct for the residual while that halves it. Also return its share of rhs."""
     import numpy as np
 
     b = rhs.detach().cpu().double().contiguous().numpy()
     with np.errstate(all="ignore"):
         x, goal = solve(b), BACKWARD_ERROR * abs(b).max()
-        left = abs(residual := b - times(x)).max()
+        left = before = abs(residual := b - times(x)).max()
         for _ in range(REFINEMENTS):
             if not left > goal:
                 break
@@ -234,4 +257,5 @@ def _refined(solve: Callable[[Any], Any], times: Callable[[Any], Any], rhs: Tens
             x = better if left < before else x
             if not left < 0.5 * before:
                 break
-    return torch.from_numpy(x).to(rhs.dtype).to(rhs.device)
+        share = float(min(left, before) / abs(b).max())
+    return torch.from_numpy(x).to(rhs.dtype).to(rhs.device), share

@@ -26,7 +26,8 @@ def test_a_degenerate_linear_program_far_from_its_start(seed, solver, device):
     A = (torch.rand(30, 50) < 0.2) * torch.randint(-9, 10, (30, 50)).double()
     A = torch.cat([A, A[:5], -A[5:15]]) * 10 ** torch.randint(-2, 3, (45, 1)).double()
     b, price = A @ (1e5 * torch.randn(50).relu().double()), torch.rand(50, dtype=DOUBLE)
-    expected = scipy.optimize.linprog(price.numpy(), A.numpy(), b.numpy()).fun
+    # At the true size, older SciPy finds no feasible point.
+    expected = 1e5 * scipy.optimize.linprog(price.numpy(), A.numpy(), b.numpy() / 1e5).fun
     A, b, price = (data.to(device) for data in (A, b, price))
     problem = olf.Minimize(
         lambda x: price @ x, 0 * price, ineq=lambda x: A @ x - b, bounds=(0, None)

@@ -254,7 +254,7 @@ def test_a_damaged_released_checkpoint_is_refused(path, damage):
 
 
 @pytest.mark.parametrize("kind", [olf.optim.OLFAdam, olf.optim.OLFMuon])
-def test_a_constraint_that_falls_behind_does_not_jolt_a_slow_run(kind):
+def test_a_slow_run_keeps_the_plans_of_its_loss_and_its_constraint(kind):
     model, snapshots = network(), []
     laws = {"size": olf.PrescribedTime(800, mu=2)}
     law = olf.PrescribedTime(1000, mu=6)
@@ -267,4 +267,5 @@ def test_a_constraint_that_falls_behind_does_not_jolt_a_slow_run(kind):
     losses = torch.tensor([snapshot.objective for snapshot in snapshots])
     excess = max(snapshot.residuals["size"] - snapshot.plans["size"] for snapshot in snapshots)
     assert (losses - losses.cummin(0).values).max() < 0.2 * losses[0]
-    assert excess < 0.2 * snapshots[0].residuals["size"]
+    assert excess < 0.05 * snapshots[0].residuals["size"]
+    assert max(snapshot.plan - snapshot.V for snapshot in snapshots) < 0.05

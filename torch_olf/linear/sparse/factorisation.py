@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torch_olf.linear import deadline
 
-INSTALL = 'pip install "torch-olf[sparse]"'
+INSTALL = 'for torch-olf[sparse], run pip install ".[sparse]" in the checkout'
 #: The most entries of the factors, over a batch. With their indices that is about 1 GiB.
 FACTOR_ENTRIES = 2**26
 #: The share of its column's largest entry under which a pivot is passed over, by LDLᵀ and by LU.

@@ -57,9 +57,6 @@ FEWEST_STEPS = 50.0
 PATIENCE, DECAY_POWER = 150.0, 0.7
 #: After the deadline the decay stays in this range, and moves by this factor per step.
 OVERTIME_RANGE, OVERTIME_FACTOR = (1e-3, 0.3), 1.1
-#: A step that the law has held back returns to the limit by this factor per step, from at least
-#: this share of it. A jump would shake the model as a start with no warm-up does.
-RAMP, RAMP_START = 1.1, 0.01
 #: The long average of gradients forgets at Prodigy's rate, √0.999.
 MEMORY = 0.9995
 
@@ -188,8 +185,8 @@ class StepLimit:
     #: The decay, and the run's time, at the end of the latest step that had no deadline.
     level: Annotated[Positive, OPTIONAL] = 1.0
     since: Annotated[Size, OPTIONAL] = 0.0
-    #: The share of the limit that the latest step was allowed.
-    used: Annotated[Size, OPTIONAL] = 1.0
+    #: Whether the limit set the latest step, and not the law.
+    tried: Annotated[bool, OPTIONAL] = True
 
     def start(self, weight_size: float, reach: float | None, clock: Clock) -> None:
         """Set the first scale from the mean magnitude of the weights."""
@@ -199,18 +196,20 @@ class StepLimit:
         from_loss = FIRST_GAIN * reach / steps if reach else SMALLEST_SCALE
         self.scale = FIRST_TRAVEL * weight_size / math.sqrt(steps) or from_loss
 
-    def learn(self, sums: Sums, reach: float | None, noise: float, clock: Clock) -> Change:
+    def learn(
+        self, sums: Sums, reach: float | None, noise: float, clock: Clock, *, hold: bool = False
+    ) -> Change:
         """Take in the last step, and return how it changes a scale.
 
         ``reach`` is the step that would gain the whole first loss, and ``noise`` the share of the
-        loss that steps at the limit would keep up.
+        loss that steps at the limit would keep up. With ``hold`` no scale changes.
         """
         if clock.t > clock.deadline:
             # Successive gradients agree while the step is too short, and disagree once it is not.
             factor = OVERTIME_FACTOR if sums.slope > 0 else OVERTIME_FACTOR**-2
             self.overtime = min(max(self.overtime * factor, OVERTIME_RANGE[0]), OVERTIME_RANGE[1])
         self.gain += self.rate * (sums.gain - self.gain)
-        if not (self.estimate and sums.pull > 0):
+        if hold or not (self.estimate and sums.pull > 0):
             return Change(self.scale, self.rate)
         change = Change(self.scale, self.rate, *self._factors(reach, noise, horizon(clock)))
         self.scale = change.apply(self.scale, self.gain / sums.pull)
@@ -235,10 +234,6 @@ class StepLimit:
             end = clock.began + clock.deadline
             return self.level * (1 - (clock.age - self.since) / (end - self.since))
         return (1 + self.missed / self.patience) ** -DECAY_POWER if self.estimate else 1.0
-
-    def ramp(self) -> float:
-        """Return the share of the limit that a step may use once the law no longer holds it."""
-        return math.inf if self.used * RAMP >= 1 else RAMP * max(self.used, RAMP_START)
 
     def count(self, missed: bool, clock: Clock) -> None:
         """Take in a step that is about to be taken, and whether the plan is lost in it."""

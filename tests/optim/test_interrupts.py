@@ -1,6 +1,7 @@
 """Ctrl-C, or a warning raised as an error, leaves a step whole or undone."""
 
 import copy
+import gc
 import signal
 import sys
 import threading
@@ -43,11 +44,13 @@ def interrupted(work, at):
         return trace
 
     previous = sys.gettrace()
+    gc.disable()  # Python ignores a Ctrl-C that falls in a finaliser.
     sys.settrace(trace)
     try:
         work()
     finally:
         sys.settrace(previous)
+        gc.enable()
     return lines
 
 
@@ -65,6 +68,7 @@ def test_ctrl_c_anywhere_in_a_step(device, name):
             interrupted(lambda opt=opt: mode.step(opt, mode.pause), at)
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
         assert torch.is_grad_enabled() and torch.backends.cuda.flash_sdp_enabled()
+        assert not torch.nn.modules.module._global_forward_pre_hooks
         outcomes.add(undone := state(opt) == before)
         if undone:
             mode.step(opt, mode.pause)

@@ -94,7 +94,7 @@ def test_scaling_and_order_of_constraints_change_nothing(seed, cost_power, row_p
 
 
 @pytest.mark.parametrize(
-    ("name", "least"), [("hock_schittkowski", 53), ("unconstrained", 16), ("games", 13)]
+    ("name", "least"), [("hock_schittkowski", 55), ("unconstrained", 16), ("games", 13)]
 )
 def test_published_problems(name, least):
     assert sum(case.solved(olf.solve(case.problem()).x) for case in published.load(name)) >= least

@@ -114,7 +114,7 @@ class Descent:
         guided = loss is not None and not hurry and tracker.reach() is not None
         if guided and top > 0:
             longest = tracker.step(plan, decay) / top
-        limit.tried = largest <= longest
+        limit.untried = longest < largest
         limit.count(not guided or tracker.has_lost(plan), clock)
 
         if whole > _MOST_UNITS * self.unit:
@@ -250,7 +250,7 @@ class Descent:
             noise = self.tracker.share(self.tracker.noise(step, batch.momentum))
         # So nothing brings the limit down there. Like a trust region, it then rises only while it
         # sets the step, or a constraint that falls behind would release a step never tried.
-        is_untried = self.refined and bool(batch.seen.constraints) and not self.limit.tried
+        is_untried = self.refined and bool(batch.seen.constraints) and self.limit.untried
         change = self.limit.learn(sums, reach, noise, clock, hold=is_untried)
         if self.own:
             self.own.learn(numbers[count:], list(parameters(batch.groups)), change)

@@ -185,8 +185,8 @@ class StepLimit:
     #: The decay, and the run's time, at the end of the latest step that had no deadline.
     level: Annotated[Positive, OPTIONAL] = 1.0
     since: Annotated[Size, OPTIONAL] = 0.0
-    #: Whether the limit set the latest step, and not the law.
-    tried: Annotated[bool, OPTIONAL] = True
+    #: Whether the law held the latest step below the limit.
+    untried: Annotated[bool, OPTIONAL] = False
 
     def start(self, weight_size: float, reach: float | None, clock: Clock) -> None:
         """Set the first scale from the mean magnitude of the weights."""

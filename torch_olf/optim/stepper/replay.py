@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import torch
@@ -68,13 +67,19 @@ class Replay:
 
     def undo(self) -> None:
         """Leave the buffers as they were. The generators move on, so that a retry draws afresh."""
+        if self._after is None:
+            _stop_meeting(self._meet)  # Ctrl-C may have cut the first call short at any line.
         _restore(self._before)
 
     def _first_call(self, closure: Callable[[], T]) -> T:
         # An optimizer is not told its model, so the first call shows which modules run.
         torch.clear_autocast_cache()
-        with ignoring("Using `torch.compile.*global"), _meeting(self._meet):
-            returned = closure()
+        _start_meeting(self._meet)
+        try:
+            with ignoring("Using `torch.compile.*global"):
+                returned = closure()
+        finally:
+            _stop_meeting(self._meet)
         self._after = {key: _held(*key) for key in self._before}
         return returned
 
@@ -110,8 +115,7 @@ class Replay:
                     self._before[part, name] = _held(part, name)
 
 
-@contextlib.contextmanager
-def _meeting(meet: Callable[[nn.Module], None]) -> Iterator[None]:
+def _start_meeting(meet: Callable[[nn.Module], None]) -> None:
     """Show each module that runs to ``meet``.
 
     The hook and its key are always the same, or older torch would compile a model at every step.
@@ -119,13 +123,15 @@ def _meeting(meet: Callable[[nn.Module], None]) -> Iterator[None]:
     with _LOCK:
         _MEETING.append(meet)
         _global_forward_pre_hooks[_HOOK_KEY] = _announce
-    try:
-        yield
-    finally:
-        with _LOCK:
+
+
+def _stop_meeting(meet: Callable[[nn.Module], None]) -> None:
+    """Undo ``_start_meeting``, however far it got."""
+    with _LOCK:
+        if meet in _MEETING:
             _MEETING.remove(meet)
-            if not _MEETING:
-                del _global_forward_pre_hooks[_HOOK_KEY]
+        if not _MEETING:
+            _global_forward_pre_hooks.pop(_HOOK_KEY, None)
 
 
 def _announce(module: nn.Module, _: Any) -> None:

@@ -13,6 +13,8 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
+from torch_olf.devices import widest
+
 #: The side of the product that shows the precision. A smaller one may not use tensor cores.
 SIDE = 64
 #: The operations that TF32 applies to.
@@ -32,13 +34,7 @@ class _Widened(TorchDispatchMode):
 def _rounds(like: Tensor) -> bool:
     """Return whether products on ``like``'s device lose digits that float64 there would keep."""
     matrix = like.new_full((SIDE, SIDE), 1 + 2.0**-14)
-    if (matrix @ matrix)[0, 0].item() > SIDE:
-        return False
-    try:
-        matrix.double()
-    except (RuntimeError, TypeError):
-        return False
-    return True
+    return (matrix @ matrix)[0, 0].item() <= SIDE and widest(like.device) == torch.float64
 
 
 @contextlib.contextmanager

@@ -244,13 +244,14 @@ class Descent:
         sums, factor, clock = Sums._make(numbers[:count]), self.slope_factor, batch.clock
         self.tracker.add_slopes(sums.slope * factor, sums.batch_slope * factor)
         reach, noise = None if hurry else self.tracker.reach(), 0.0
-        # With constraints the slopes are the Lagrangian's, and say nothing of the loss's noise.
-        if self.refined and not batch.seen.constraints:
+        is_untried = False
+        if self.refined and batch.seen.constraints:
+            # The slopes are the Lagrangian's and say nothing of the loss's noise, so nothing brings
+            # the limit down. Like a trust region, it then rises only while it sets the step.
+            is_untried = self.limit.untried
+        elif self.refined:
             step = self.limit.scale * self.limit.decay(clock) * top
             noise = self.tracker.share(self.tracker.noise(step, batch.momentum))
-        # So nothing brings the limit down there. Like a trust region, it then rises only while it
-        # sets the step, or a constraint that falls behind would release a step never tried.
-        is_untried = self.refined and bool(batch.seen.constraints) and self.limit.untried
         change = self.limit.learn(sums, reach, noise, clock, hold=is_untried)
         if self.own:
             self.own.learn(numbers[count:], list(parameters(batch.groups)), change)

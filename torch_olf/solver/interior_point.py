@@ -22,8 +22,8 @@ from torch_olf.solver.termination import watch_growth
 
 #: The first smoothing, in scaled units.
 FIRST_BARRIER = 0.1
-#: The smoothing shrinks once the error is within this multiple of it; after a step of nearly full
-#: length, which shows that Newton's model holds, within the second.
+#: The smoothing shrinks once the error is within this multiple of it; after an unshifted step of
+#: nearly full length, which shows that Newton's model holds, within the second.
 CENTRED, CENTRED_AFTER_FULL_STEP, FULL_STEP = 10.0, 1000.0, 0.9
 #: It shrinks by this factor or to this power (Wächter and Biegler, 2006), and down to this share
 #: of the error at which the active-set phase takes over.
@@ -39,10 +39,10 @@ INFEASIBLE_FAILURES, FAILURES = 4, 10
 #: A run that is still here after this many steps may be in poor units.
 CRAWL = 150
 #: A step that a bound cuts to under this share keeps the smoothing from shrinking. Under the
-#: second it raises it, unless it is under its first value already.
+#: second it raises it.
 HOLDING, BLOCKED = 0.5, 0.2
-#: It then rises to the step's gain per inequality. Or it rises by the first factor, until the gap
-#: is the second multiple of what the violation is worth.
+#: It then rises by up to this factor, until the gap is what the step promised to gain. While it is
+#: at least its first value, the gap also rises to the second multiple of the violation's worth.
 RAISE, WORTH = 10.0, 100.0
 #: In a game, a step that the search cuts to under this share is damped: V is a fickle guide.
 GAME_CUT = 0.1
@@ -173,18 +173,21 @@ def adapt(state: State, search: LineSearch, trial: Trial, step: NewtonStep) -> N
     interior.failures = rw.maximum(interior.failures + count, 0.0)
     _damp(state, search, trial, step)
     if search.count:
-        _unblock(state, search, trial, step)
+        _unblock(interior, search)
         gained = origin.cost - trial.iterate.cost > CENTRED * search.count * interior.barrier
         interior.update(gained, radius=rw.maximum(interior.radius, rw.largest(trial.iterate.x)))
 
 
-def _unblock(state: State, search: LineSearch, trial: Trial, step: NewtonStep) -> None:
-    """Raise a smoothing that is too small for the distance still to go: the path hugs a bound."""
-    interior = state.interior
-    if rw.some(blocked := (search.allowed < BLOCKED) & (interior.barrier >= FIRST_BARRIER)):
-        gain = abs(rw.dot(search.origin.R, step.dx)) * trial.length * (state.steps > 1)
-        worth = rw.minimum(WORTH * search.worth / search.count, RAISE * interior.barrier)
-        wanted = rw.maximum(gain / search.count, worth)
+def _unblock(interior: InteriorState, search: LineSearch) -> None:
+    """Raise a smoothing that is too small for the distance still to go: the path hugs a bound.
+
+    The steps that reach the central path are as many as the cost's excess over the gap. The
+    barrier's own part of a step is left out of that excess, or each rise would call for another.
+    """
+    if rw.some(blocked := search.allowed < BLOCKED):
+        worth = WORTH * search.worth * (interior.barrier >= FIRST_BARRIER)
+        gap = rw.maximum(search.promise, worth)
+        wanted = rw.minimum(gap / search.count, RAISE * interior.barrier)
         interior.update(blocked, barrier=rw.maximum(interior.barrier, wanted))
 
 
@@ -230,7 +233,8 @@ def next_stage(
         active_set.begin(state, ready, _guess_active(interior, iterate, size))
     if count:
         centring = rw.where(search.allowed < HOLDING, HUGE, error) * rw.no(still)
-        _shrink(interior, iterate, centring, trial.length)
+        newtonian = (trial.length >= FULL_STEP) & (search.step.shift <= proximal(interior))
+        _shrink(interior, iterate, centring, newtonian)
     state.divert((state.steps == CRAWL) & rw.no(state.rescaled), Stage.RESCALING)
     # Multipliers whose rounding drowns the objective only throw x about.
     interior.update(weight * COST_SLOPE * iterate.problem.precision > 1, failures=FAILURES)
@@ -241,8 +245,8 @@ def next_stage(
         state.divert(stuck, Stage.TERMINATION)
 
 
-def _shrink(interior: InteriorState, iterate: Iterate, error: rw.Number, length: rw.Number) -> None:
-    within = rw.where(length >= FULL_STEP, CENTRED_AFTER_FULL_STEP, CENTRED)
+def _shrink(interior: InteriorState, iterate: Iterate, error: rw.Number, exact: rw.Flag) -> None:
+    within = rw.where(exact, CENTRED_AFTER_FULL_STEP, CENTRED)
     smaller = rw.minimum(SHRINK * interior.barrier, interior.barrier**SHRINK_POWER)
     smaller = rw.maximum(smaller, LEAST_SHARE * interior.handover)
     shrinking = (error <= within * interior.barrier) & (smaller < 0.5 * interior.barrier)

@@ -69,6 +69,8 @@ class LineSearch:
         self.violation = self._violation(origin.c, interior.slack)
         self._lam = self._rise = self._growth = interior.slack
         self._descending: rw.Flag = False
+        #: The fall of the cost along the whole step, to first order. A game has none.
+        self.promise: rw.Number = 0.0
         self._follow(step)
         #: The length that the bounds leave to the search, below which it has had to cut.
         self.allowed = self.longest if self.minimising else rw.minimum(self.longest, self._dual)
@@ -205,16 +207,16 @@ class LineSearch:
         best = (lam * self.interior.barrier + room - c) / (1 + lam * lam)
         slack.copy_(best.clamp(slack / EASE, slack * EASE))
 
-    def _slope(self, diagonal: Tensor, r: Tensor) -> rw.Number:
-        """Return the derivative of the cost and its barrier along the step."""
+    def _slopes(self, diagonal: Tensor, r: Tensor) -> tuple[rw.Number, rw.Number]:
+        """Return the derivatives along the step: of the cost, and of the slacks' logarithms."""
         origin = self.origin
         slope = rw.dot(origin.R, self.step.dx)
         if origin.problem.constrained:
             slope = slope + rw.dot(origin.w, torch.addcmul(r, diagonal, self.step.dw, value=-1))
-        return slope - self.interior.barrier * rw.total(self._growth) if self.count else slope
+        return slope, rw.total(self._growth) if self.count else 0.0
 
     def _change(self, trial: Trial, noise: rw.Number) -> rw.Number:
-        """Return their change, less ``noise``."""
+        """Return the change of the cost and its barrier, less ``noise``."""
         change, interior = trial.iterate.cost - self.origin.cost - noise, self.interior
         if not self.count:
             return change
@@ -222,14 +224,17 @@ class LineSearch:
 
     def _minimisation(self, diagonal: Tensor, r: Tensor) -> Test:
         interior, origin, violation = self.interior, self.origin, self.violation
-        cost, slope = origin.cost, self._slope(diagonal, r)
-        eps = origin.problem.precision
-        noise = 10 * eps * (abs(cost) + self.count * interior.barrier)
+        (slope, growth), eps = self._slopes(diagonal, r), origin.problem.precision
+        self.promise, fall = -slope, interior.barrier * growth - slope
+        noise = 10 * eps * (abs(origin.cost) + self.count * interior.barrier)
+        if rw.some(faint := (violation > 0) & (violation <= 100 * eps)):
+            # Under large multipliers, removing a violation that is rounding has a visible cost.
+            noise = noise + faint * self.worth
         opening = FUNNEL_ROOM * rw.maximum(violation, 1.0)
         interior.funnel = rw.where(rw.finite(interior.funnel), interior.funnel, opening)
 
         def accepts(trial: Trial) -> rw.Flag:
-            change, gain = self._change(trial, noise), -slope * trial.length
+            change, gain = self._change(trial, noise), fall * trial.length
             self._descending = (gain > violation * violation) & (violation <= NEARLY_FEASIBLE)
             nearer = trial.violation < (1 - ARMIJO * trial.length) * violation
             price = PRICE * rw.maximum(trial.violation - violation, 0.0) + ARMIJO * violation

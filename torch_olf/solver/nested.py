@@ -126,12 +126,11 @@ class _LeaderSearch(LineSearch):
         slack = slack.where(self._inequalities(self._entries), self.interior.room)
         return super()._violation(c * self._entries, slack)
 
-    def _slope(self, diagonal: Tensor, r: Tensor) -> rw.Number:
+    def _slopes(self, diagonal: Tensor, r: Tensor) -> tuple[rw.Number, rw.Number]:
         origin, step = self.origin, self.step
         slope = rw.dot(origin.R * self._variables, step.dx)
         slope = slope + rw.dot(origin.w * self._entries, r - diagonal * step.dw)
-        growth = self._growth * self._inequalities(self._entries)
-        return slope - self.interior.barrier * rw.total(growth)
+        return slope, rw.total(self._growth * self._inequalities(self._entries))
 
     def _change(self, trial: Trial, noise: rw.Number) -> rw.Number:
         logs = (trial.slack / self.interior.slack).log_() * self._inequalities(self._entries)

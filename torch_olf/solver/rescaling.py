@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_olf.linear import rowwise as rw
 from torch_olf.problems.bounds import Bounds
 from torch_olf.problems.model import Values
 from torch_olf.problems.problem import Problem
@@ -20,6 +21,9 @@ from torch_olf.solver.context import Context, Run
 from torch_olf.solver.iterate import Iterate, flat_state, unit_scale
 from torch_olf.solver.start import warm_start
 from torch_olf.solver.state import Stage, State
+
+#: Units within this factor of each other cannot be why a run is slow.
+ALIKE = 100
 
 
 class _InUnits(Problem):
@@ -51,6 +55,9 @@ def rescale(context: Context, state: State, known: Iterate | None, run: Run) -> 
     problem, everywhere = context.problem, state.stage == Stage.RESCALING
     state.update(everywhere, stage=state.resume, rescaled=True)
     if context.nested or (units := _units(context, state)) is None:
+        return
+    alike = rw.largest(units) <= ALIKE * rw.least(units)
+    if rw.every(alike & (state.stage != Stage.START) & (state.stage != Stage.DONE)):
         return
     spent = int(torch.as_tensor(state.steps).max())  # Half of the other steps stay for this run.
     inner = context.nest(_InUnits(problem, units), state, (spent + context.max_steps) // 2, units)

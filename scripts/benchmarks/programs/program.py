@@ -97,7 +97,7 @@ class Program:
         formulas, x = self.formulas(TorchAlgebra()), torch.as_tensor(x).cpu()
         broken = [torch.tensor(self.lower) - x, x - torch.tensor(self.upper), x.new_zeros(1)]
         broken += [formulas["ineq"](x)] if "ineq" in formulas else []
-        broken += [formulas["eq"](x).abs()] if "eq" in formulas else []
+        broken += [formulas["eq"](x).abs().flatten()] if "eq" in formulas else []
         return float(formulas["objective"](x)), float(torch.cat(broken).max())
 
     def ipopt(self, seconds):

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -28,6 +28,11 @@ def moved(x: Tensor, device: torch.device) -> Tensor:
     if x.device == device:
         return x
     return x.to(widest(device)).to(device) if x.dtype == torch.float64 else x.to(device)
+
+
+def joined(vectors: Sequence[Tensor]) -> Tensor:
+    """Concatenate vectors from any devices on the first one's."""
+    return torch.cat([moved(x, vectors[0].device) for x in vectors])
 
 
 def out_of_memory(error: BaseException) -> bool:

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypeAlias
 
-import torch
 import torch.distributed as dist
 from torch import Tensor
+
+from torch_olf.devices import joined
 
 #: The ``process_group`` argument. Some builds of torch have no such class.
 ProcessGroup: TypeAlias = "dist.ProcessGroup | Literal[False] | None"
@@ -59,7 +60,7 @@ class Ranks:
         size = self.size
         if size == 1 or not tensors:
             return list(tensors)
-        flat = torch.cat([t.detach().reshape(-1).to(tensors[0].device) for t in tensors])
+        flat = joined([t.detach().reshape(-1) for t in tensors])
         if announce := UNEVEN.get(self.group):
             size = announce(self, flat)
         flat = flat / size

@@ -24,6 +24,7 @@ from torch_olf.optim.saved_law import SavedLaw
 from torch_olf.optim.schema import OPTIONAL, Count, Place, Size, must_be, record
 from torch_olf.optim.stepper.state import StepperState
 from torch_olf.problems import sets
+from torch_olf.problems.structure import map_tensors, tensors_in, with_tensors
 from torch_olf.ranks import Ranks
 
 #: Whatever an earlier release would misread needs a new format.
@@ -111,8 +112,8 @@ def write(state_dict: dict[str, Any], run: SavedRun) -> None:
 def pool_sums(state_dict: dict[str, Any], ranks: Ranks) -> None:
     """Replace this rank's part of the sums that the next step would have pooled by their mean."""
     memory = state_dict[KEY]["memory"]
-    means = iter(ranks.average(schema.tensors_in(memory["descent"])))
-    memory["descent"] = schema.with_tensors(memory["descent"], lambda _: next(means))
+    means = ranks.average(tensors_in(memory["descent"]))
+    memory["descent"] = with_tensors(memory["descent"], means)
 
 
 def write_contents(state_dict: dict[str, Any]) -> None:
@@ -240,8 +241,8 @@ def _parameter_fields(memory: Any, group: Group, game: bool) -> dict[str, Any]:
 def _read_parameter(saved: Any, place: Place, p: Tensor, fields: dict[str, Any], game: bool) -> Any:
     """Return the state in the dtypes that a run with this parameter would have given it."""
     x = shards.local(p.detach()) if game else real(shards.local(p.detach()))
-    if shards.is_sharded(p) or shards.any_sharded(schema.tensors_in(saved)):
-        saved = schema.with_tensors(saved, lambda tensor: _own_part(tensor, p, place))
+    if shards.is_sharded(p) or shards.any_sharded(tensors_in(saved)):
+        saved = map_tensors(saved, lambda tensor: _own_part(tensor, p, place))
     wide = x.new_empty(0, dtype=torch.promote_types(x.dtype, torch.float32))
     place = Place(place.path, wide, {"parameter": tuple(x.shape)})
     state = record(**fields)(dict, saved, place)

@@ -13,7 +13,8 @@ from torch import Tensor
 from torch_olf.optim import reductions
 from torch_olf.optim.distributed.shards import is_sharded, whole
 from torch_olf.optim.reads import HostReads
-from torch_olf.optim.schema import must_be, tensors_in, with_tensors
+from torch_olf.optim.schema import must_be
+from torch_olf.problems.structure import map_tensors, tensors_in
 from torch_olf.ranks import Ranks
 
 K = TypeVar("K")
@@ -247,7 +248,7 @@ def shared(own: Mean, ranks: Ranks, extra: Sequence[Tensor]) -> tuple[Mean, list
     if (size := ranks.size) > 1:
         # A sharded gradient has been averaged as it was cut.
         means = iter(ranks.average([t for t in tensors_in(parts) if not is_sharded(t)]))
-        parts = with_tensors(parts, lambda t: t if is_sharded(t) else next(means))
+        parts = map_tensors(parts, lambda t: t if is_sharded(t) else next(means))
     losses, constraints, counts, probes, means = parts
     seen = {key: count > 0 for key, count in counts.items()}
     for key, count in counts.items():

@@ -60,8 +60,3 @@ def gathered(numbers: Sequence[Tensor]) -> Tensor:
     """Stack tensors from any devices on the first one's."""
     device = numbers[0].device
     return torch.stack([moved(x, device) for x in numbers])
-
-
-def joined(vectors: Sequence[Tensor]) -> Tensor:
-    """Concatenate vectors from any devices on the first one's."""
-    return torch.cat([moved(x, vectors[0].device) for x in vectors])

@@ -193,22 +193,6 @@ def plain(value: Any) -> Any:
     return value.detach().clone() if isinstance(value, Tensor) else value
 
 
-def with_tensors(value: Any, change: Callable[[Tensor], Any]) -> Any:
-    """Return a copy of plain data, with ``change`` applied to each tensor."""
-    if isinstance(value, Mapping):
-        return {key: with_tensors(item, change) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return (list if isinstance(value, list) else tuple)(with_tensors(v, change) for v in value)
-    return change(value) if isinstance(value, Tensor) else value
-
-
-def tensors_in(value: Any) -> list[Tensor]:
-    """Return the tensors of plain data, in the order in which ``with_tensors`` meets them."""
-    found: list[Tensor] = []
-    with_tensors(value, found.append)
-    return found
-
-
 def _saved(name: str, kind: Any) -> Saved:
     saved = next((note for note in get_args(kind) if isinstance(note, Saved)), Saved())
     return saved._replace(key=saved.key or name)

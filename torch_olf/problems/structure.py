@@ -2,7 +2,7 @@
 
 import itertools
 import numbers
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -21,6 +21,11 @@ def tree_map(function: Callable[[Any], Any], tree: Any) -> Any:
     return function(tree)
 
 
+def map_tensors(tree: Any, change: Callable[[Tensor], Any]) -> Any:
+    """Return a copy of ``tree`` with ``change`` applied to each tensor."""
+    return tree_map(lambda leaf: change(leaf) if isinstance(leaf, Tensor) else leaf, tree)
+
+
 def leaves_of(tree: Any) -> list[Any]:
     """Return the leaves, in order."""
     found: list[Any] = []
@@ -33,10 +38,10 @@ def tensors_in(tree: Any) -> list[Tensor]:
     return [leaf for leaf in leaves_of(tree) if isinstance(leaf, Tensor)]
 
 
-def with_tensors(tree: Any, tensors: Sequence[Tensor]) -> Any:
+def with_tensors(tree: Any, tensors: Iterable[Tensor]) -> Any:
     """Return ``tree`` with its tensors replaced, in order."""
     source = iter(tensors)
-    return tree_map(lambda leaf: next(source) if isinstance(leaf, Tensor) else leaf, tree)
+    return map_tensors(tree, lambda _: next(source))
 
 
 def is_array(value: Any) -> bool:

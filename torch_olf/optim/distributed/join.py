@@ -18,7 +18,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torch_olf.optim.groups import parameters
-from torch_olf.optim.schema import with_tensors
+from torch_olf.problems.structure import map_tensors
 from torch_olf.ranks import UNEVEN, Ranks, is_distributed
 
 _DTYPES = torch.float32, torch.float64, torch.complex64, torch.complex128
@@ -75,7 +75,7 @@ class _Shadow:
         states: list[Any] = [None]
         if rank == source:
             stepped = {i: own for i, own in self.optimizers.items() if own._ranks in self._senders}
-            states = [with_tensors({i: own.state_dict() for i, own in stepped.items()}, Tensor.cpu)]
+            states = [map_tensors({i: own.state_dict() for i, own in stepped.items()}, Tensor.cpu)]
         source = dist.get_global_rank(self.group, source)
         dist.broadcast_object_list(states, source, self.group, self.device)
         for i, state in states[0].items() if self._answered else ():

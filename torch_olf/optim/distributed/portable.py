@@ -19,7 +19,8 @@ from torch_olf.optim.checkpoint import KEY
 from torch_olf.optim.distributed import shards
 from torch_olf.optim.groups import Group
 from torch_olf.optim.minibatch.direction import real
-from torch_olf.optim.schema import Place, with_tensors
+from torch_olf.optim.schema import Place
+from torch_olf.problems.structure import map_tensors
 
 #: Gives the names of the tensors that every state of a parameter has, in its shape.
 Entries = Callable[[Tensor, Group], Sequence[str]]
@@ -43,7 +44,7 @@ def pack(
             states[i] = {n: state.pop(n) if n in state else _blank(p, n) for n in names}
             states[i] = states[i] or {_NOTHING: torch.zeros(1, device=p.device)}
         if i in saved["state"]:
-            rest[i] = present, with_tensors(state, lambda t: shards.whole(t).cpu())
+            rest[i] = present, map_tensors(state, lambda t: shards.whole(t).cpu())
     if partition.owners:
         everyone: list[Any] = [None] * partition.ranks.size
         dist.all_gather_object(everyone, rest, partition.ranks.group)
@@ -51,7 +52,7 @@ def pack(
     run = {KEY: saved.pop(KEY), "state": rest}
     for group in saved["param_groups"]:
         own = {"set": group["set"], "bounds": group["bounds"], **run}
-        torch.save(with_tensors(own, Tensor.cpu), file := io.BytesIO())
+        torch.save(map_tensors(own, Tensor.cpu), file := io.BytesIO())
         group["set"], group["bounds"], run = zlib.compress(file.getvalue(), 1), None, {}
     saved["state"] = states
 

@@ -15,7 +15,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_olf.optim.schema import with_tensors
+from torch_olf.problems.structure import map_tensors
 from torch_olf.ranks import Ranks
 
 # No DTensor can exist before its module has been imported, which is slow.
@@ -159,7 +159,7 @@ def _by_tensor(p: Any) -> list[Any]:
 
 def assembled_state(state: dict[str, Any], p: Tensor) -> dict[str, Any]:
     """Return a parameter's state with all but its single numbers ``assembled``."""
-    return with_tensors(state, lambda t: assembled(t, p) if t.ndim else t)
+    return map_tensors(state, lambda t: assembled(t, p) if t.ndim else t)
 
 
 @contextlib.contextmanager
@@ -168,11 +168,11 @@ def gathered(p: Tensor, state: dict[str, Any]) -> Iterator[tuple[Tensor, dict[st
     if not is_sharded(p):
         yield p, state
         return
-    x, own = whole(p), with_tensors(state, whole)
+    x, own = whole(p), map_tensors(state, whole)
     x.grad = None if p.grad is None else whole(p.grad)
     yield x, own
     local(p).copy_(part(x, p))
-    state.update(assembled_state(with_tensors(own, lambda t: part(t, p) if t.ndim else t), p))
+    state.update(assembled_state(map_tensors(own, lambda t: part(t, p) if t.ndim else t), p))
 
 
 def check(p: Any, ranks: Ranks) -> None:

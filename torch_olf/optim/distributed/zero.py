@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_olf.optim import callers
 from torch_olf.optim.checkpoint import KEY, write_contents
 from torch_olf.optim.groups import Group, parameters
-from torch_olf.optim.schema import tensors_in, with_tensors
+from torch_olf.problems.structure import map_tensors, tensors_in, with_tensors
 
 
 def adopt(wrapper: Any) -> None:
@@ -57,13 +57,13 @@ def _state_dict(wrapper: Any) -> dict[str, Any]:
         return optimizer.state_dict()
     if not parts:
         return type(wrapper).state_dict(wrapper)  # Which says to consolidate first.
-    saved = with_tensors(parts[0], lambda tensor: tensor)
+    saved = map_tensors(parts[0], lambda tensor: tensor)
     ranks = [wrapper._param_to_rank[p] for p in parameters(optimizer.param_groups)]
     saved["state"] = {i: parts[ranks[i]]["state"][i] for i in sorted(parts[0]["state"])}
     sums = [tensors_in(part[KEY]["memory"]["descent"]) for part in parts]
     means = (torch.stack(own).div_(len(own)).sum(0) for own in zip(*sums, strict=True))
     memory = saved[KEY]["memory"]
-    memory["descent"] = with_tensors(memory["descent"], lambda _: next(means))
+    memory["descent"] = with_tensors(memory["descent"], means)
     write_contents(saved)
     return saved
 

@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
+from torch_olf.devices import joined
 from torch_olf.optim.clock import Clock
 from torch_olf.optim.groups import Group, parameters, project
 from torch_olf.optim.minibatch import adagrad, sliced
@@ -25,7 +26,6 @@ from torch_olf.optim.reductions import (
     added,
     confirmed_norm,
     gathered,
-    joined,
     nan_unless_finite,
     total_norm,
 )

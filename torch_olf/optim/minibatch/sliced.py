@@ -85,32 +85,17 @@ def advance(
     weight = move.partition.weight(p) if move.partition.owners else 1
     if not weight:
         return (nothing := leave_to_owner(p, state, group)), nothing[:3]
-    # A slice may span the shards.
-    with shards.gathered(p, state) as (x, whole_state):
-        sums, lengths = _advance(x, shards.whole(S), whole_state, group, move, law, ratio)
-    return (sums, lengths) if weight == 1 else (sums * weight, lengths * weight)
-
-
-def _advance(
-    p: Tensor,
-    S: Tensor,
-    state: dict[str, Any],
-    group: Group,
-    move: Update,
-    law: Allowance,
-    ratio: float,
-) -> tuple[Tensor, Tensor]:
-    own = Slices(group, p)
     move = move._replace(size=move.size * ratio)
     law = law._replace(longest=law.longest * ratio, scale=move.weight * ratio)
-    # In a function of its own, so that its temporaries are freed: fresh memory is slow on a CPU.
-    y, w, sums, lengths = _unprojected(own, p, S, state, group, move, law)
+    with shards.gathered(p, state) as (x, kept):  # A slice may span the shards.
+        own = Slices(group, x)
+        # In a function of its own, so that its temporaries are freed: fresh memory is slow.
+        y, w, sums, lengths = _unprojected(own, x, shards.whole(S), kept, group, move, law)
+        x.copy_(y := own.project_in(w, y))
+        if "residue" in kept:
+            kept["residue"].copy_(y.sub_(x))
     sums[:2] *= ratio
-    y = own.project_in(w, y)
-    p.copy_(y)
-    if "residue" in state:
-        state["residue"].copy_(y.sub_(p))
-    return sums, lengths
+    return (sums, lengths) if weight == 1 else (sums * weight, lengths * weight)
 
 
 def _unprojected(

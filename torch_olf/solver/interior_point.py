@@ -44,7 +44,7 @@ HOLDING, BLOCKED = 0.5, 0.2
 #: It then rises by up to this factor, until the gap is what the step promised to gain. While it is
 #: at least its first value, the gap also rises to the second multiple of the violation's worth.
 RAISE, WORTH = 10.0, 100.0
-#: In a game, a step that the search cuts to under this share is damped: V is a fickle guide.
+#: After a step that the search cuts to under this share, a game takes proximal steps.
 GAME_CUT = 0.1
 #: A first shift of H aims for a step of this many times the size of x.
 REACH = 3.0
@@ -207,7 +207,7 @@ def _damp(state: State, search: LineSearch, trial: Trial, step: NewtonStep) -> N
         # The residual of a problem that is not monotone has minima that are no roots. Proximal
         # steps pass them (Billups and Ferris, 1997).
         interior.update((length < GAME_CUT) & (length < search.allowed), monotone=True)
-    if rw.some(cut := length < (SHORT_STEP if problem.symmetric else GAME_CUT) * search.allowed):
+    if rw.some(cut := length < SHORT_STEP * search.allowed):
         # A tenth of the shift under which a gradient step is as long as the step that was taken.
         taken = search.reach * rw.maximum(length, 1e-2)
         wanted = 0.1 * rw.largest(origin.R) / rw.maximum(taken, problem.precision)

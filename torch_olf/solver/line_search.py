@@ -36,8 +36,6 @@ NEARLY_FEASIBLE = 1e-2
 PRICE = 0.3
 #: The relative residual of a Krylov solve for a second-order correction.
 CORRECTION_RTOL = 1e-2
-#: The factor by which a game's slack may leave the step, to follow its constraint.
-EASE = 10.0
 
 
 class Trial(NamedTuple):
@@ -193,19 +191,7 @@ class LineSearch:
             if self.minimising and problem.ineq.size:
                 # A slack that rises to meet its constraint lowers both measures for free.
                 slack = slack.maximum(interior.room - self._inequalities(iterate.c))
-            elif problem.ineq.size:
-                self._ease(slack[..., : problem.ineq.size], iterate)
         return Trial(length, iterate, slack, self._violation(iterate.c, slack))
-
-    def _ease(self, slack: Tensor, iterate: Iterate) -> None:
-        """Move the slacks of ``ineq`` to where they leave the least residual, within a factor.
-
-        Otherwise the curvature of a constraint that holds anyway would cut a game's steps.
-        """
-        lam, c = iterate.w[..., : slack.shape[-1]], iterate.c[..., : slack.shape[-1]]
-        room = self.interior.room[..., : slack.shape[-1]]
-        best = (lam * self.interior.barrier + room - c) / (1 + lam * lam)
-        slack.copy_(best.clamp(slack / EASE, slack * EASE))
 
     def _slopes(self, diagonal: Tensor, r: Tensor) -> tuple[rw.Number, rw.Number]:
         """Return the derivatives along the step: of the cost, and of the slacks' logarithms."""

@@ -36,8 +36,6 @@ PATIENCE = 15
 FINISHED_SHARE = 0.5
 #: The proximal term, per unit of x: this many rounding units, and this share of the barrier.
 LEAST_SHIFT, BARRIER_SHIFT = 1e3, 1e-2
-#: A matrix that is singular to rounding is shifted by this much more, up to this often.
-SHIFT_GROWTH, SHIFT_TRIES = 100.0, 4
 #: The callables looked affine near the start. From this many times its size, they are asked again.
 FAR = 10.0
 
@@ -68,11 +66,7 @@ class _Model(NamedTuple):
     ) -> tuple[rw.Flag, Diagonals, Solve]:
         """Return whether the curvature is right with next to no shift, and what solves."""
         diagonals = Diagonals(self.context.problem, dual, (x, w))
-        for _ in range(SHIFT_TRIES):
-            right, solver = self.system.factor(diagonals.primal + shift, diagonals.dual)
-            if rw.every(right):
-                break
-            shift = rw.where(right, shift, SHIFT_GROWTH * shift)
+        right, solver = self.system.factor(diagonals.primal + shift, diagonals.dual)
         return right, diagonals, solver
 
 

@@ -186,7 +186,8 @@ def _unblock(interior: InteriorState, search: LineSearch) -> None:
     """
     if rw.some(blocked := search.allowed < BLOCKED):
         worth = WORTH * search.worth * (interior.barrier >= FIRST_BARRIER)
-        gap = rw.maximum(search.promise, worth)
+        credible = search.size / rw.maximum(search.reach, search.size)  # As far as x is large.
+        gap = rw.maximum(credible * search.promise, worth)
         wanted = rw.minimum(gap / search.count, RAISE * interior.barrier)
         interior.update(blocked, barrier=rw.maximum(interior.barrier, wanted))
 

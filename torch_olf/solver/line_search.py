@@ -32,7 +32,8 @@ CUTS = (0.5,) * 6 + (0.25,) * 3 + (0.1,) * 6 + (0.0, 0.0)
 FUNNEL_ROOM = 100.0
 #: Under this violation, a step that promises a lower objective must deliver it.
 NEARLY_FEASIBLE = 1e-2
-#: Above it, a step that adds violation must pay this much of the objective for each unit.
+#: Above it, a step that adds violation must pay this much of the objective for each unit, beside
+#: what the multipliers say that it is worth.
 PRICE = 0.3
 #: The relative residual of a Krylov solve for a second-order correction.
 CORRECTION_RTOL = 1e-2
@@ -224,6 +225,9 @@ class LineSearch:
             self._descending = (gain > violation * violation) & (violation <= NEARLY_FEASIBLE)
             nearer = trial.violation < (1 - ARMIJO * trial.length) * violation
             price = PRICE * rw.maximum(trial.violation - violation, 0.0) + ARMIJO * violation
+            if origin.problem.constraint_count and not rw.every(self._descending | nearer):
+                added = self._shortfall(trial.iterate.c, trial.slack) - self._unmet
+                price = price + rw.maximum(rw.dot(origin.w, added), 0.0)
             either = (nearer & (violation > 100 * eps)) | (change <= -price)
             good = rw.where(self._descending, change <= -ARMIJO * gain, either)
             return good & (trial.violation <= interior.funnel)

@@ -148,6 +148,6 @@ def predicted(system: KKTSystem, before: Iterate, after: Iterate) -> rw.Flag:
         first, last = (problem.separate(end.c)[0] for end in (before, after))
         terms = first.abs() + stored.row_sizes * rw.total(after.x.abs())
         miss = miss + rw.largest((last - first - along).abs_().sub_(terms, alpha=rounding).relu_())
-        size = size + rw.largest(stored.row_sizes * dy)
+        size = size + rw.norm(stored.row_sizes * dy)
     level = (1 + system.size) * rw.largest(after.x) + rw.largest(after.w) + size
     return miss <= rounding * level

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import functools
 import importlib.util
-import math
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,12 +21,11 @@ INSTALL = 'for torch-olf[sparse], run pip install ".[sparse]" in the checkout'
 FACTOR_ENTRIES = 2**26
 #: The share of its column's largest entry under which a pivot is passed over, by LDLᵀ and by LU.
 LDL_THRESHOLD, LU_THRESHOLD = 1e-8, 1e-3
-#: The first solve that leaves this share of its residual is repeated with a stricter threshold,
-#: as in IPOPT. That stays if it leaves the last share of as much.
-POOR, STRICT_THRESHOLD, MENDED = 1e-8, 1e-4, 1e-2
-#: With more than this many pivots under that size left over, LDLᵀ uses the last threshold, and
-#: leaves it to the refinement to mend the growth.
-MOST_PUT_OFF, SMALL_PIVOT, LAST_THRESHOLD = 2000, 1e-6, 1e-15
+#: Pivots that are put off meet in one dense block. Once they are this share of a front, feral takes
+#: them as they come, and moves those that are too small by the second figure. Refinement mends that.
+MOST_PUT_OFF, PERTURBATION = 0.5, 1e-10
+#: AMD's ordering is compared with the slower nested dissection from this many operations per entry.
+COSTLY = 4000
 #: A zero on the diagonal is replaced by this. In a singular matrix, the pivots that are exactly
 #: zero would all be put off to the end, where they meet in one dense block.
 LEAST_PIVOT = 1e-12
@@ -95,15 +93,18 @@ class SymmetricFactoriser:
 
     def __init__(self, rows: Tensor, columns: Tensor, size: int) -> None:
         self._assembly, self._thread = _Assembly(rows, columns, size), threading.get_ident()
-        self._solvers: dict[tuple[int, float], Any] = {}
-        self._usual, self._may_tighten = LDL_THRESHOLD, True
-        #: The matrix whose factors each solver holds.
-        self._held: dict[tuple[int, float], Any] = {}
+        #: By the row of a batch, its solver and the matrix whose factors that holds.
+        self._held: dict[int, tuple[Any, Any]] = {}
 
     @functools.cached_property
+    def _plan(self) -> tuple[str, Cost]:
+        ordering, analysis = _analysis(self._assembly)
+        return ordering, _cost(analysis)
+
+    @property
     def cost(self) -> Cost:
         """What one factorisation takes. It is known before any is allocated."""
-        return _cost(_analysis(self._assembly))
+        return self._plan[1]
 
     def factor(self, values: Tensor, diagonal: Tensor, row: int = 0) -> tuple[int, Inverse]:
         """Return the number of positive eigenvalues, or -1 on a failure, and the inverse.
@@ -117,69 +118,45 @@ class SymmetricFactoriser:
             return -1, _undefined
         own = self._assembly.starts[:-1]
         data[own[data[own] == 0]] = LEAST_PIVOT
-        if (threshold := _threshold(data[own])) == LAST_THRESHOLD:
-            data[own[(data[own] > 0) & (data[own] < LEAST_PIVOT)]] = LEAST_PIVOT
-        else:
-            threshold = self._usual
-        matrix, key = self._assembly.for_feral(data), (row, threshold)
-        positive = self._factor(matrix, key)[0]
-        if positive < 0:
-            return positive, _undefined
+        matrix = self._assembly.for_feral(data)
+        positive = self._factor(matrix, row)[0]
+        return positive, _undefined if positive < 0 else functools.partial(self._solve, matrix, row)
 
-        def inverse(rhs: Tensor) -> Tensor:
-            nonlocal key
-            x, error = self._solve(matrix, key, rhs)
-            usual = key[1] == LDL_THRESHOLD and threading.get_ident() == self._thread
-            if error > POOR and usual and self._may_tighten:
-                self._may_tighten, spare = False, (row, STRICT_THRESHOLD)
-                other, less = self._solve(matrix, spare, rhs)
-                if less < MENDED * error:
-                    x, self._usual, key, spare = other, STRICT_THRESHOLD, spare, key
-                del self._solvers[spare], self._held[spare]
-            return x
+    def _solve(self, matrix: Any, row: int, rhs: Tensor) -> Tensor:
+        if threading.get_ident() == self._thread and self._held[row][1] is matrix:
+            return _refined(self._held[row][0].solve, matrix.symv, rhs)
+        positive, solver = self._factor(matrix, row)
+        return _undefined(rhs) if positive < 0 else _refined(solver.solve, matrix.symv, rhs)
 
-        return positive, inverse
-
-    def _solve(self, matrix: Any, key: tuple[int, float], rhs: Tensor) -> tuple[Tensor, float]:
-        is_held = self._held.get(key) is matrix and threading.get_ident() == self._thread
-        positive, solver = (0, self._solvers[key]) if is_held else self._factor(matrix, key)
-        if positive < 0:
-            return _undefined(rhs), math.inf
-        return _refined(solver.solve, matrix.symv, rhs)
-
-    def _factor(self, matrix: Any, key: tuple[int, float]) -> tuple[int, Any]:
+    def _factor(self, matrix: Any, row: int) -> tuple[int, Any]:
         """Return the number of positive eigenvalues or -1, and the solver that has the factors."""
         import feral
 
         # Only its own thread may use or free a solver, and a GPU's backward pass runs on another.
         keeps = threading.get_ident() == self._thread
-        if not keeps or (solver := self._solvers.get(key)) is None:
-            solver = feral.Solver(
-                ordering="amd",
-                scaling="infnorm",
-                parallel=False,
-                pivot_threshold=key[1],
-                static_pivoting=key[1] == LAST_THRESHOLD,
-            )
-            # The first matrix decides the ordering, and small pivots there can make that quadratic.
-            solver.factor(self._assembly.dominant())
+        solver = self._held[row][0] if keeps and row in self._held else self._new_solver()
         if keeps:
-            self._solvers[key], self._held[key] = solver, matrix
+            self._held[row] = solver, matrix
         try:
             status, inertia = solver.factor(matrix)
         except feral.FeralError:
             return -1, solver
         return inertia.n_pos if status == feral.FactorStatus.SUCCESS else -1, solver
 
+    def _new_solver(self) -> Any:
+        import feral
 
-def _threshold(diagonal: Any) -> float:
-    """Return the threshold under which the pivots that are put off stay few.
-
-    A small pivot waits for a partner of the other sign. Those left over meet in one dense block.
-    """
-    small, positive = abs(diagonal) < SMALL_PIVOT, diagonal > 0
-    left = max((small & side).sum() - (~side).sum() for side in (positive, ~positive))
-    return LDL_THRESHOLD if left <= MOST_PUT_OFF else LAST_THRESHOLD
+        solver = feral.Solver(
+            ordering=self._plan[0],
+            scaling="infnorm",
+            parallel=False,
+            pivot_threshold=LDL_THRESHOLD,
+            cascade_break_ratio=MOST_PUT_OFF,
+            cascade_break_eps=PERTURBATION,
+        )
+        # The first matrix decides the ordering, and small pivots there can make that quadratic.
+        solver.factor(self._assembly.dominant())
+        return solver
 
 
 class GeneralFactoriser:
@@ -187,7 +164,7 @@ class GeneralFactoriser:
 
     def __init__(self, rows: Tensor, columns: Tensor, size: int) -> None:
         rows, columns = rows.cpu(), columns.cpu()
-        analysis = _analysis(_Assembly(rows.maximum(columns), rows.minimum(columns), size))
+        _, analysis = _analysis(_Assembly(rows.maximum(columns), rows.minimum(columns), size))
         self.cost = Cost(*(2 * part for part in _cost(analysis)))  # type: ignore[arg-type]
         self._order, self._place = analysis.perm, analysis.perm_inv
         place = torch.as_tensor(self._place, device="cpu").long()
@@ -219,15 +196,20 @@ class GeneralFactoriser:
                 lambda b: factors.solve(b[order] * self._row_scale)[self._place],
                 lambda x: (matrix @ x[order])[self._place],
                 rhs,
-            )[0]
+            )
 
         return True, inverse
 
 
-def _analysis(lower: _Assembly) -> Any:
+def _analysis(lower: _Assembly) -> tuple[str, Any]:
+    """Return the name of the best ordering, and feral's analysis with it."""
     import feral
 
-    return feral.analyze(lower.dominant(), ordering="amd")
+    matrix = lower.dominant()
+    found = {"amd": feral.analyze(matrix, ordering="amd")}
+    if _cost(found["amd"]).operations > COSTLY * len(lower.rows):
+        found["metis"] = feral.analyze(matrix, ordering="metis")
+    return min(found.items(), key=lambda item: _cost(item[1]).operations)
 
 
 def _cost(analysis: Any) -> Cost:
@@ -241,14 +223,14 @@ def _undefined(rhs: Tensor) -> Tensor:
 
 def _refined(
     solve: Callable[[Any], Any], times: Callable[[Any], Any], rhs: Tensor
-) -> tuple[Tensor, float]:
-    """Solve, and correct for the residual while that halves it. Also return its share of rhs."""
+) -> Tensor:
+    """Solve, and correct for the residual while that halves it."""
     import numpy as np
 
     b = rhs.detach().cpu().double().contiguous().numpy()
     with np.errstate(all="ignore"):
         x, goal = solve(b), BACKWARD_ERROR * abs(b).max()
-        left = before = abs(residual := b - times(x)).max()
+        left = abs(residual := b - times(x)).max()
         for _ in range(REFINEMENTS):
             if not left > goal:
                 break
@@ -257,5 +239,4 @@ def _refined(
             x = better if left < before else x
             if not left < 0.5 * before:
                 break
-        share = float(min(left, before) / abs(b).max())
-    return torch.from_numpy(x).to(rhs.dtype).to(rhs.device), share
+    return torch.from_numpy(x).to(rhs.dtype).to(rhs.device)

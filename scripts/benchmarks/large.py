@@ -19,8 +19,10 @@ from scripts.benchmarks.timing import best_cpu_time, geometric_mean, table
 SECONDS = 10
 CONTROL = [getattr(control, name) for name in "chain rocket steering robot catalyst".split()]  # noqa: SIM905
 CONTROL += [control.glider, control.channel, control.cartpole, control.oscillator]
+CONTROL += [control.beam, control.reactor, control.pendulum]
 FIELDS = [shapes.torsion, shapes.bearing, shapes.surface, shapes.heating]
-HELD_OUT = [held_out.beam, held_out.slide, held_out.orbit, held_out.lander, held_out.reactor]
+HELD_OUT = [held_out.slide, held_out.orbit, held_out.lander]
+HELD_OUT += [held_out.boat, held_out.epidemic, held_out.drone]
 GRIDS = [("case300", 1), ("case118", 3), ("case30", 12), ("case300", 4), ("case118", 25)]
 SIZES = (1000, 10_000)
 

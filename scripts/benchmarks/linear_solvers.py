@@ -57,7 +57,7 @@ FAMILIES = {
     "allocation": (allocation, [100, 200, 1000, 30_000]),
     "surface": (of(shapes.surface), [100, 200, 1000, 10_000]),
     "cartpole": (of(control.cartpole), [50, 100, 200, 1000]),
-    "electrons": (of(shapes.electrons), [60, 150]),
+    "electrons": (of(shapes.electrons), [60, 150, 300]),
 }
 
 

@@ -89,7 +89,7 @@ def test_small_pivots_under_a_dense_row_do_not_fill_the_factors():
     factoriser = SymmetricFactoriser(torch.full((size,), size), torch.arange(size), size + 1)
     diagonal = torch.cat([torch.full((size,), 1e-10), torch.tensor([-1e-12])]).double()
     assert factoriser.factor(1 + torch.rand(size).double(), diagonal)[0] == size
-    assert max(solver.factor_nnz for solver in factoriser._solvers.values()) < 10 * size
+    assert max(solver.factor_nnz for solver, _ in factoriser._held.values()) < 10 * size
 
 
 def test_lu_has_the_inverse_of_the_dense_matrix_and_knows_a_singular_one(device):

@@ -51,6 +51,68 @@ def test_variables_of_very_different_sizes_do_not_crawl(device):
     assert result.steps < 100
 
 
+@pytest.mark.parametrize(
+    ("program", "least", "steps"),
+    [(control.beam(600), 344.8759, 100), (control.pendulum(1000), 25.48742, 60)],
+    ids=["beam", "pendulum"],
+)
+def test_steps_that_hug_a_bound_raise_the_smoothing(program, least, steps, device):
+    """The optima are IPOPT's. Under a smoothing that only falls, each takes over 190 steps."""
+    result = olf.solve(program.problem(device))
+    assert result.objective.item() == pytest.approx(least, rel=1e-6)
+    assert result.steps < steps
+
+
+@pytest.mark.parametrize("stretch", [0.99, 0.996, 1.003, 1.015])
+def test_a_cusp_whose_multipliers_grow_without_bound(t, stretch):
+    """Hock and Schittkowski's problem 13. A violation of 1e-9 lets x pass the tip by 1e-3."""
+    problem = olf.Minimize(
+        lambda x: (stretch * x[0] - 2) ** 2 + x[1] ** 2,
+        t(-2, -2),
+        ineq=lambda x: x[1] - (1 - x[0]) ** 3,
+        bounds=(0, None),
+    )
+    result = olf.solve(problem)
+    torch.testing.assert_close(result.x, t(1, 0), rtol=0, atol=1e-3)
+    assert result.steps < 70
+
+
+def test_a_uniform_fit_under_thousands_of_nearly_active_constraints(device):
+    """By Chebyshev's theorem, the best polynomial of degree 6 misses x⁷ by 2⁻⁶ on [-1, 1]."""
+    points = torch.linspace(0, torch.pi, 7 * 1400 + 1, dtype=DOUBLE, device=device).cos()
+    powers = torch.vander(points, 7)
+
+    def misses(x):
+        miss = powers @ x[1:] - points**7
+        return torch.cat([miss - x[0], -miss - x[0]])
+
+    result = olf.solve(olf.Minimize(lambda x: x[0], points.new_zeros(8), ineq=misses))
+    assert result.objective.item() == pytest.approx(2**-6, rel=1e-7)
+
+
+def test_a_steep_start_does_not_set_the_scale_of_the_whole_run(t):
+    def cost(x):
+        return x[0] ** 10 + (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+    problem = olf.Minimize(cost, t(60, 1, 2), bounds=(-1, 1e3), ineq=lambda x: 1 - x[0] - x[1])
+    expected = scipy.optimize.minimize(lambda x: cost(t(*x)).item(), [0.7, 0.5, 0.2], tol=1e-9).fun
+    result = olf.solve(problem)
+    assert result.objective.item() == pytest.approx(expected, rel=1e-6)
+    assert result.steps < 85
+
+
+def test_a_cost_that_is_linear_only_near_the_start(t):
+    problem = olf.Minimize(
+        lambda x: 1e4 * (x / 1e4).pow(4).sum() - x.sum(),
+        t(0, 0, 0),
+        ineq=lambda x: x.sum() - 1e7,
+        bounds=(0, None),
+    )
+    result = olf.solve(problem)
+    torch.testing.assert_close(result.x, t(1e4, 1e4, 1e4) / 4 ** (1 / 3))
+    assert result.steps < 12
+
+
 @pytest.mark.parametrize("start", [(1, 1, 1, 1), (0, 1, 1, 0), (0, 1, 0, 1), (100,) * 4])
 def test_josephys_complementarity_problem_which_is_not_monotone(t, start):
     def operator(x):

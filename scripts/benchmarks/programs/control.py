@@ -207,3 +207,46 @@ def oscillator(n):
         return integral(a, step, sum(row**2 for row in rows))
 
     return path.program("oscillator", rates, cost, 10)
+
+
+def beam(n):
+    """A clamped beam buckles between two walls (Maurer and Mittelmann, 1991)."""
+    path = Trajectory(n, 3)
+    path.start[:2] = 0.05 * np.cos(path.t)
+    path.limit(0, -0.05, 0.05)
+    path.limit(1, -1, 1)
+    path.pin(0, [0, 0])
+    path.pin(-1, [0, 0])
+
+    def cost(a, step, height, angle, moment):
+        return integral(a, step, moment**2 + 350 * a.cos(angle))
+
+    return path.program("beam", lambda a, height, angle, moment: (a.sin(angle), moment), cost, 1)
+
+
+def reactor(n):
+    """The temperature of a batch reactor A → B → C that gives the most of B (Ray, 1981)."""
+    path = Trajectory(n, 3)
+    path.start[0], path.start[2] = 1, 350
+    path.limit(2, 298, 398)
+    path.pin(0, [1, 0])
+
+    def rates(a, first, second, heat):
+        made = 4000 * a.exp(-2500 / heat) * first**2
+        return -made, made - 620_000 * a.exp(-5000 / heat) * second
+
+    return path.program("reactor", rates, lambda a, h, *rows: -rows[1][-1], 1)
+
+
+def pendulum(n):
+    """A motor that is too weak to lift a pendulum swings it up, with the least squared torque."""
+    path = Trajectory(n, 3)
+    path.start[0] = pi * path.t
+    path.limit(2, -2.5, 2.5)
+    path.pin(0, [0, 0])
+    path.pin(-1, [pi, 0])
+
+    def rates(a, angle, spin, torque):
+        return spin, torque - 9.81 * a.sin(angle) - 0.1 * spin
+
+    return path.program("pendulum", rates, lambda a, h, *rows: integral(a, h, rows[2] ** 2), 8)

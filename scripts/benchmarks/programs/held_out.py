@@ -2,24 +2,7 @@
 
 from math import inf, pi
 
-import numpy as np
-
 from scripts.benchmarks.programs.control import Trajectory, integral
-
-
-def beam(n):
-    """A clamped beam buckles between two walls (Maurer and Mittelmann, 1991)."""
-    path = Trajectory(n, 3)
-    path.start[:2] = 0.05 * np.cos(path.t)
-    path.limit(0, -0.05, 0.05)
-    path.limit(1, -1, 1)
-    path.pin(0, [0, 0])
-    path.pin(-1, [0, 0])
-
-    def cost(a, step, height, angle, moment):
-        return integral(a, step, moment**2 + 350 * a.cos(angle))
-
-    return path.program("beam", lambda a, height, angle, moment: (a.sin(angle), moment), cost, 1)
 
 
 def slide(n):
@@ -70,15 +53,56 @@ def lander(n):
     return path.program("lander", rates, lambda a, h, *rows: -rows[2][-1], 1.5, True)
 
 
-def reactor(n):
-    """The temperature of a batch reactor A → B → C that gives the most of B (Ray, 1981)."""
+def boat(n):
+    """Zermelo's boat crosses a current that is fastest in mid-river, in the least time."""
     path = Trajectory(n, 3)
-    path.start[0], path.start[2] = 1, 350
-    path.limit(2, 298, 398)
-    path.pin(0, [1, 0])
+    path.start[1], path.start[2] = path.t, 2
+    path.limit(2, 0, pi)
+    path.pin(0, [0, 0])
+    path.pin(-1, [0, 1])
 
-    def rates(a, first, second, heat):
-        made = 4000 * a.exp(-2500 / heat) * first**2
-        return -made, made - 620_000 * a.exp(-5000 / heat) * second
+    def rates(a, along, across, heading):
+        return a.cos(heading) + 3.6 * across * (1 - across), a.sin(heading)
 
-    return path.program("reactor", rates, lambda a, h, *rows: -rows[1][-1], 1)
+    return path.program("boat", rates, lambda a, h, *rows: h * (path.nodes - 1), 1.5, True)
+
+
+def epidemic(n):
+    """The least distancing that keeps the infected under a tenth, and leaves few of them."""
+    path = Trajectory(n, 3)
+    path.start[:] = 0.99 - 0.5 * path.t, 0.05 + 0 * path.t, 0.3 + 0 * path.t
+    for row, limits in {0: (0, 1), 1: (0, 0.1), 2: (0, 0.8)}.items():
+        path.limit(row, *limits)
+    path.pin(0, [0.99, 0.01])
+
+    def rates(a, healthy, ill, distance):
+        caught = 0.3 * (1 - distance) * healthy * ill
+        return -caught, caught - 0.1 * ill
+
+    def cost(a, step, healthy, ill, distance):
+        return integral(a, step, distance**2) + 100 * ill[-1]
+
+    return path.program("epidemic", rates, cost, 150)
+
+
+def drone(n):
+    """A planar drone turns a somersault above the ground, with two limited rotors."""
+    path = Trajectory(n, 8)
+    path.start[0], path.start[1], path.start[2], path.start[6:] = 4 * path.t, 1, 2 * pi * path.t, 5
+    for row, limits in {1: (0.5, inf), 6: (0, 12), 7: (0, 12)}.items():
+        path.limit(row, *limits)
+    path.pin(0, [0, 1, 0, 0, 0, 0])
+    path.pin(-1, [4, 1, 2 * pi, 0, 0, 0])
+
+    def rates(a, x, y, angle, vx, vy, spin, left, right):
+        thrust = left + right
+        return (
+            vx,
+            vy,
+            spin,
+            -thrust * a.sin(angle),
+            thrust * a.cos(angle) - 9.81,
+            8 * (right - left),
+        )
+
+    return path.program("drone", rates, lambda a, h, *r: integral(a, h, r[6] ** 2 + r[7] ** 2), 2.5)

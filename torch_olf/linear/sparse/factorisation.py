@@ -21,9 +21,12 @@ INSTALL = 'for torch-olf[sparse], run pip install ".[sparse]" in the checkout'
 FACTOR_ENTRIES = 2**26
 #: The share of its column's largest entry under which a pivot is passed over, by LDLᵀ and by LU.
 LDL_THRESHOLD, LU_THRESHOLD = 1e-8, 1e-3
-#: Pivots that are put off meet in one dense block. Once they are this share of a front, feral takes
-#: them as they come, and moves those that are too small by the second figure. Refinement mends that.
-MOST_PUT_OFF, PERTURBATION = 0.5, 1e-10
+#: A pivot that is passed over is put off, and those meet in dense blocks. Along a chain, feral ends
+#: that once they are this share of a block, by moving a pivot as little as the second figure.
+CASCADE, PERTURBATION = 0.5, 1e-10
+#: Under a dense row it cannot. So with more than this many pivots under that size left over, LDLᵀ
+#: uses the last threshold, and leaves it to the refinement to mend the growth.
+MOST_PUT_OFF, SMALL_PIVOT, LAST_THRESHOLD = 2000, 1e-6, 1e-15
 #: AMD's ordering is compared with the slower nested dissection from this many operations per entry.
 COSTLY = 4000
 #: A zero on the diagonal is replaced by this. In a singular matrix, the pivots that are exactly
@@ -38,6 +41,8 @@ DENSE_ROW_SCALE = 2.0**-30
 
 #: The product of a matrix's inverse and a vector.
 Inverse = Callable[[Tensor], Tensor]
+#: The row of a batch, and a threshold for pivots.
+_Key = tuple[int, float]
 
 
 @functools.cache
@@ -93,8 +98,8 @@ class SymmetricFactoriser:
 
     def __init__(self, rows: Tensor, columns: Tensor, size: int) -> None:
         self._assembly, self._thread = _Assembly(rows, columns, size), threading.get_ident()
-        #: By the row of a batch, its solver and the matrix whose factors that holds.
-        self._held: dict[int, tuple[Any, Any]] = {}
+        #: Each solver, and the matrix whose factors it holds.
+        self._held: dict[_Key, tuple[Any, Any]] = {}
 
     @functools.cached_property
     def _plan(self) -> tuple[str, Cost]:
@@ -118,45 +123,58 @@ class SymmetricFactoriser:
             return -1, _undefined
         own = self._assembly.starts[:-1]
         data[own[data[own] == 0]] = LEAST_PIVOT
-        matrix = self._assembly.for_feral(data)
-        positive = self._factor(matrix, row)[0]
-        return positive, _undefined if positive < 0 else functools.partial(self._solve, matrix, row)
+        if (threshold := _threshold(data[own])) == LAST_THRESHOLD:
+            data[own[(data[own] > 0) & (data[own] < LEAST_PIVOT)]] = LEAST_PIVOT
+        matrix, key = self._assembly.for_feral(data), (row, threshold)
+        positive = self._factor(matrix, key)[0]
+        return positive, _undefined if positive < 0 else functools.partial(self._solve, matrix, key)
 
-    def _solve(self, matrix: Any, row: int, rhs: Tensor) -> Tensor:
-        if threading.get_ident() == self._thread and self._held[row][1] is matrix:
-            return _refined(self._held[row][0].solve, matrix.symv, rhs)
-        positive, solver = self._factor(matrix, row)
+    def _solve(self, matrix: Any, key: _Key, rhs: Tensor) -> Tensor:
+        if threading.get_ident() == self._thread and self._held[key][1] is matrix:
+            return _refined(self._held[key][0].solve, matrix.symv, rhs)
+        positive, solver = self._factor(matrix, key)
         return _undefined(rhs) if positive < 0 else _refined(solver.solve, matrix.symv, rhs)
 
-    def _factor(self, matrix: Any, row: int) -> tuple[int, Any]:
+    def _factor(self, matrix: Any, key: _Key) -> tuple[int, Any]:
         """Return the number of positive eigenvalues or -1, and the solver that has the factors."""
         import feral
 
         # Only its own thread may use or free a solver, and a GPU's backward pass runs on another.
         keeps = threading.get_ident() == self._thread
-        solver = self._held[row][0] if keeps and row in self._held else self._new_solver()
+        solver = self._held[key][0] if keeps and key in self._held else self._new_solver(key[1])
         if keeps:
-            self._held[row] = solver, matrix
+            self._held[key] = solver, matrix
         try:
             status, inertia = solver.factor(matrix)
         except feral.FeralError:
             return -1, solver
         return inertia.n_pos if status == feral.FactorStatus.SUCCESS else -1, solver
 
-    def _new_solver(self) -> Any:
+    def _new_solver(self, threshold: float) -> Any:
         import feral
 
         solver = feral.Solver(
             ordering=self._plan[0],
             scaling="infnorm",
             parallel=False,
-            pivot_threshold=LDL_THRESHOLD,
-            cascade_break_ratio=MOST_PUT_OFF,
+            pivot_threshold=threshold,
+            static_pivoting=threshold == LAST_THRESHOLD,
+            cascade_break_ratio=CASCADE,
             cascade_break_eps=PERTURBATION,
         )
         # The first matrix decides the ordering, and small pivots there can make that quadratic.
         solver.factor(self._assembly.dominant())
         return solver
+
+
+def _threshold(diagonal: Any) -> float:
+    """Return the threshold under which the pivots that are put off stay few.
+
+    A small pivot waits for a partner of the other sign. Those left over meet in one dense block.
+    """
+    small, positive = abs(diagonal) < SMALL_PIVOT, diagonal > 0
+    left = max((small & side).sum() - (~side).sum() for side in (positive, ~positive))
+    return LDL_THRESHOLD if left <= MOST_PUT_OFF else LAST_THRESHOLD
 
 
 class GeneralFactoriser:
@@ -221,9 +239,7 @@ def _undefined(rhs: Tensor) -> Tensor:
     return torch.full_like(rhs, torch.nan)
 
 
-def _refined(
-    solve: Callable[[Any], Any], times: Callable[[Any], Any], rhs: Tensor
-) -> Tensor:
+def _refined(solve: Callable[[Any], Any], times: Callable[[Any], Any], rhs: Tensor) -> Tensor:
     """Solve, and correct for the residual while that halves it."""
     import numpy as np
 

@@ -43,6 +43,7 @@ CRAWL = 150
 HOLDING, BLOCKED = 0.5, 0.2
 #: It then rises by up to this factor, until the gap is what the step promised to gain. While it is
 #: at least its first value, the gap also rises to the second multiple of the violation's worth.
+#: After a step that the search has cut, the gap is at least the promise over the first factor.
 RAISE, WORTH = 10.0, 100.0
 #: After a step that the search cuts to under this share, a game takes proximal steps.
 GAME_CUT = 0.1
@@ -173,23 +174,25 @@ def adapt(state: State, search: LineSearch, trial: Trial, step: NewtonStep) -> N
     interior.failures = rw.maximum(interior.failures + count, 0.0)
     _damp(state, search, trial, step)
     if search.count:
-        _unblock(interior, search)
+        _unblock(interior, search, length)
         gained = origin.cost - trial.iterate.cost > CENTRED * search.count * interior.barrier
         interior.update(gained, radius=rw.maximum(interior.radius, rw.largest(trial.iterate.x)))
 
 
-def _unblock(interior: InteriorState, search: LineSearch) -> None:
-    """Raise a smoothing that is too small for the distance still to go: the path hugs a bound.
+def _unblock(interior: InteriorState, search: LineSearch, length: rw.Number) -> None:
+    """Raise a smoothing that is too small for the distance still to go.
 
-    The steps that reach the central path are as many as the cost's excess over the gap. The
-    barrier's own part of a step is left out of that excess, or each rise would call for another.
+    The path then hugs a bound, or no barrier curbs a step along which the cost is nearly flat. The
+    barrier's own part of a step does not count, or each rise would call for another.
     """
-    if rw.some(blocked := search.allowed < BLOCKED):
-        worth = WORTH * search.worth * (interior.barrier >= FIRST_BARRIER)
+    blocked, cut = search.allowed < BLOCKED, length < search.allowed
+    if rw.some(blocked | cut):
         credible = search.size / rw.maximum(search.reach, search.size)  # As far as x is large.
-        gap = rw.maximum(credible * search.promise, worth)
-        wanted = rw.minimum(gap / search.count, RAISE * interior.barrier)
-        interior.update(blocked, barrier=rw.maximum(interior.barrier, wanted))
+        promise = credible * search.promise / search.count
+        worth = WORTH * search.worth * (interior.barrier >= FIRST_BARRIER) / search.count
+        wanted = blocked * rw.minimum(rw.maximum(promise, worth), RAISE * interior.barrier)
+        wanted = rw.maximum(wanted, cut * promise / RAISE)
+        interior.update(wanted > interior.barrier, barrier=wanted)
 
 
 def _damp(state: State, search: LineSearch, trial: Trial, step: NewtonStep) -> None:

@@ -24,6 +24,9 @@ from torch_olf.linear.sparse.matrix import Pattern, SparseMatrix
 
 #: A row whose entries miss its product by this power of the rounding unit has some that are new.
 MISMATCH_POWER = 0.5
+#: A row counts as at least this power of it beside the largest. Less is left of sin(π), and no
+#: reason to order the matrix anew.
+FAINT_POWER = 0.75
 #: A mismatch that no new entry explains is rounding. From then on the row may have this multiple.
 NOISE_ROOM = 10
 #: The columns that are coloured between two looks at the clock.
@@ -96,9 +99,11 @@ class Compression:
         found = SparseMatrix(self.pattern, flat.index_select(-1, self._source))
         terms = found.values * check.index_select(0, self.pattern.columns)
         gross = found.row_sums(terms.abs()) + product.abs()
+        eps = torch.finfo(like.dtype).eps
+        gross += gross.nan_to_num(0.0, 0.0).amax(-1, True) * eps**FAINT_POWER
         miss = ((found.row_sums(terms) - product).abs_() / gross).nan_to_num_(0.0, 0.0)
         miss = miss if miss.ndim == 1 else miss.amax(0)
-        allowed = torch.finfo(like.dtype).eps ** MISMATCH_POWER
+        allowed = eps**MISMATCH_POWER
         return found, miss * (miss > (allowed if self._noise is None else self._noise + allowed))
 
 

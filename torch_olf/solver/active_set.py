@@ -27,8 +27,9 @@ PATIENCE = 2
 #: A step makes progress when it leaves at most this share of the error. Newton's method at a
 #: multiple root leaves up to 1/e, and ½ at a cusp.
 PROGRESS = 0.7
-#: After a step that leaves less than this share, its matrix serves up to three corrections.
-FAST, CORRECTIONS = 0.1, 3
+#: After a step that leaves less than this share, its matrix serves one correction. More would
+#: spare no Hessian, since the test of curvature needs a recent one.
+FAST = 0.1
 #: An error this many times the least shows active constraints that cannot hold together.
 BLOW_UP = 1e4
 #: A step that leaves less than this share of the error converged quadratically.
@@ -197,21 +198,19 @@ def _correct(
     newton: tuple[Diagonals, NewtonStep],
     before: rw.Number,
 ) -> tuple[Iterate, rw.Flag]:
-    """Reuse the step's matrix while that pays. Return the point, and whether it looks solved."""
+    """Reuse the step's matrix if that pays. Return the point, and whether it looks solved."""
     (diagonals, step), active = newton, state.active_set.active
-    for left in range(CORRECTIONS, -1, -1):
-        solved = looks_solved(context, state, iterate)
-        wanted = (iterate.error < FAST * before) & rw.no(solved)
-        if not (left and rw.some(wanted)):
-            break
+    solved = looks_solved(context, state, iterate)
+    wanted = (iterate.error < FAST * before) & rw.no(solved)
+    if rw.some(wanted):
         wanted = wanted & (rw.total(_active(iterate, active) != active) == 0)
-        if not rw.some(wanted):
-            break
-        dx, dw, right = diagonals.solve(step.solver, iterate.R, iterate.c * active, FORCING)
-        wanted, before, x, w = wanted & right, iterate.error, iterate.x, iterate.w
-        x, w = rw.where(wanted, x + dx, x), rw.where(wanted, w + dw, w)
-        iterate = _visit(context, state, x, w * active)
-    return iterate, solved
+    if not rw.some(wanted):
+        return iterate, solved
+    dx, dw, right = diagonals.solve(step.solver, iterate.R, iterate.c * active, FORCING)
+    wanted, x, w = wanted & right, iterate.x, iterate.w
+    x, w = rw.where(wanted, x + dx, x), rw.where(wanted, w + dw, w)
+    iterate = _visit(context, state, x, w * active)
+    return iterate, looks_solved(context, state, iterate)
 
 
 def _back_to_the_model(context: Context, state: State, rows: rw.Flag) -> None:

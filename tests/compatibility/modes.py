@@ -32,6 +32,14 @@ def valley(x, y, _):
     return weights @ (x.cosh() - 1) + (y - x[0] / 2).square().sum()
 
 
+def flat_fit(x, y, step):
+    return fit(x.flatten(), y, step)
+
+
+def misses(x, y, _):
+    return {"curve": x.sinh() - y[0] - 1, "tie": y - x[:2] / 2}
+
+
 def differentiated(x, y, step):
     loss = valley(x, y, step)
     loss.backward()
@@ -100,10 +108,14 @@ class Mode:
     observed: bool = True
     thaw: int = 0
     scheduled: bool = False
+    replanned: bool = False
+    residual: bool = False
 
     def start(self, device=None, dtype=None):
         like = torch.zeros(0, dtype=dtype or self.dtype, device=device)
         tensors = wave(self.size, 0.1, like), wave(2, 0.7, like) / 2
+        if self.kind == "OLFMuon":
+            tensors = tensors[0].view(2, -1).clone(), tensors[1]
         groups = [
             {"params": [tensor.requires_grad_()], **options}
             for tensor, options in zip(tensors, self.groups, strict=True)
@@ -116,7 +128,11 @@ class Mode:
     def step(self, opt, step):
         x, y = parameters(opt)
         y.requires_grad_(step >= self.thaw)
-        if self.observed:
+        if self.replanned and step == 1:
+            opt.replan(olf.PrescribedTime(24, mu=2))
+        if self.residual:
+            opt.step(lambda: opt.observe(residual=self.loss(x, y, step)))
+        elif self.observed:
             opt.step(lambda: opt.observe(self.loss(x, y, step), **self.limits(x, y, step)))
         else:
             opt.zero_grad()
@@ -212,6 +228,25 @@ MODES = {
     "olf-own-backward": stepper(differentiated),
     "olf-past-deadline": stepper(law=lambda: olf.PrescribedTime(1)),
     "olf-zero-steps": stepper(limits=plain, pause=0),
+}
+
+SETS = ({"set": olf.Ball(1.0)}, {"set": olf.Simplex()})
+LEADER = ({}, {"maximize": True, "follows": True})
+OWN_LAW = {"constraint_laws": {"tie": olf.PrescribedTime(10, mu=2)}}
+
+#: What release 0.2.0 added.
+LATER_MODES = {
+    "muon": Mode("OLFMuon", flat_fit),
+    "muon-fixed-lr": Mode("OLFMuon", flat_fit, options={"lr": 0.05}, dtype=torch.float32),
+    "adam-sets": adam(groups=SETS),
+    "adam-sets-constraints": adam(limits=plain, groups=SETS),
+    "adam-game-on-a-set": adam(saddle, groups=({}, {"maximize": True, "set": olf.Simplex()})),
+    "adam-leader": adam(saddle, named, groups=LEADER),
+    "adam-constraint-law": adam(limits=named, options=OWN_LAW),
+    "adam-replanned": adam(limits=plain, replanned=True),
+    "olf-residual": stepper(misses, residual=True),
+    "olf-sets": stepper(groups=SETS),
+    "olf-replanned": stepper(replanned=True),
 }
 
 

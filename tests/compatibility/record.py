@@ -1,8 +1,9 @@
-"""Write a release's recording: python -m tests.compatibility.record 0.1.0
+"""Write a release's recording: python -m tests.compatibility.record VERSION
 
 A recording stands for the files that users have, so it is written once, by that release's code.
 """
 
+import functools
 import io
 import lzma
 import pickle
@@ -21,6 +22,11 @@ def saved(value):
     file = io.BytesIO()
     torch.save(value, file)
     return file.getvalue()
+
+
+@functools.cache
+def recorded(release):
+    return torch.load(io.BytesIO(lzma.decompress((DATA / f"{release}.pt.xz").read_bytes())))
 
 
 def run(mode):
@@ -70,7 +76,7 @@ def main(release):
     # This fills unused storage with NaN, where a pickle would hold leftover memory.
     torch.use_deterministic_algorithms(True)
     recording = {
-        "runs": {name: run(mode) for name, mode in modes.MODES.items()},
+        "runs": {name: run(mode) for name, mode in (modes.MODES | modes.LATER_MODES).items()},
         "laws": {name: law(build) for name, build in modes.LAWS.items()},
         "objects": objects(),
     }

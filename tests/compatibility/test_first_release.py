@@ -2,40 +2,18 @@
 
 import functools
 import io
-import lzma
 import pickle
 
 import pytest
 import torch
 
 import torch_olf as olf
+from tests.compatibility.comparison import TOLERANCE, assert_close, assert_same_steps
 from tests.compatibility.modes import LAWS, MODES, bowl, fit, free, parameters, readings, view
-from tests.compatibility.record import DATA
+from tests.compatibility.record import recorded as load
 from tests.monitor.event_files import read
 
-#: Room for another processor's rounding. A change of rule moves a run by far more.
-TOLERANCE = {torch.float64: 1e-7, torch.float32: 1e-4, torch.float16: 4e-3, torch.bfloat16: 3e-2}
-#: The stepper may stop anywhere within 0.05% of a level, and rounding can decide where.
-STEPPER_TOLERANCE = 2e-3
-
-
-@functools.cache
-def recording():
-    return torch.load(io.BytesIO(lzma.decompress((DATA / "0.1.0.pt.xz").read_bytes())))
-
-
-def assert_close(actual, expected, tolerance):
-    if isinstance(expected, dict):
-        assert actual.keys() == expected.keys()
-        actual, expected = [actual[key] for key in expected], list(expected.values())
-    if isinstance(expected, list):
-        for own, recorded in zip(actual, expected, strict=True):
-            assert_close(own, recorded, tolerance)
-    else:
-        torch.testing.assert_close(
-            actual, expected, rtol=tolerance, atol=tolerance, equal_nan=True, check_device=False
-        )
-
+recording = functools.partial(load, "0.1.0")
 
 #: OLFAdam's rules for constraints and games are not those of the release.
 #: Such a run must open whole and go on from where it was; the rules' own tests hold how well.
@@ -71,14 +49,7 @@ def assert_continues(name, opt, first):
     if name in REWORKED:
         assert_opened_whole(name, opt)
         return
-    tolerance = max(TOLERANCE[mode.dtype], STEPPER_TOLERANCE * (mode.kind == "OLF"))
-    steps = mode.advance(opt, range(first, mode.steps))
-    for own, recorded in zip(steps, recording()["runs"][name]["steps"][first:], strict=True):
-        for part in ("parameters", "multipliers"):
-            assert_close(own[part], recorded[part], tolerance)
-        # Not on_schedule and the residuals: they judge the steps, and other tests hold them.
-        for field in ("step", "t", "V", "plan", "objective", "multipliers"):
-            assert_close(own["snapshot"][field], recorded["snapshot"][field], tolerance)
+    assert_same_steps(mode, opt, first, recording()["runs"][name]["steps"])
 
 
 @pytest.mark.parametrize("name", [name for name in MODES if name not in REWORKED | FASTER])

@@ -5,7 +5,7 @@ import scipy.optimize
 import torch
 
 import torch_olf as olf
-from scripts.benchmarks import peers
+from scripts.benchmarks import least_squares_problems, peers
 from scripts.benchmarks.programs import control
 from torch_olf.checks.judge import Judge, Tolerance
 from torch_olf.checks.subject import ProblemSubject
@@ -99,6 +99,14 @@ def test_a_steep_start_does_not_set_the_scale_of_the_whole_run(t):
     result = olf.solve(problem)
     assert result.objective.item() == pytest.approx(expected, rel=1e-6)
     assert result.steps < 85
+
+
+@pytest.mark.parametrize("index", [6, 7, 8])
+def test_a_flat_valley_is_followed_to_its_end(index):
+    """The gradient is under the tolerance while the cost is still up to 17% above SciPy's."""
+    fit = least_squares_problems.curves()[index]
+    assert fit.name == "saturation"
+    assert fit.solved(olf.solve(olf.Minimize(fit.objective, fit.x0)).x)
 
 
 def test_a_cost_that_is_linear_only_near_the_start(t):

@@ -18,7 +18,7 @@ from torch_olf.solver.barrier import padded
 from torch_olf.solver.best_point import track
 from torch_olf.solver.context import Context
 from torch_olf.solver.iterate import CONSTRAINT_SLOPE, COST_SLOPE, Iterate
-from torch_olf.solver.newton import Diagonals, NewtonStep, newton_step, predicted
+from torch_olf.solver.newton import SHIFT_DECAY, Diagonals, NewtonStep, newton_step, predicted
 from torch_olf.solver.state import Stage, State
 from torch_olf.solver.termination import STARTS, looks_like_rounding, looks_solved, watch_growth
 
@@ -138,10 +138,11 @@ def _step(context: Context, state: State, iterate: Iterate) -> Iterate:
     dual = phase.dual if system.stored else ~active * iterate.x.new_full((), HUGE)
     diagonals = Diagonals(context.problem, dual, (iterate.x, iterate.w), active)
     # Tries that keep failing point to a solution that is not isolated. A shift of the error's size
-    # keeps Newton's rate there (Yamashita and Fukushima, 2001).
+    # keeps Newton's rate there (Yamashita and Fukushima, 2001). It is taken only if the curvature
+    # needs one: it would stop a step along a flat valley, and leave a gradient that looks solved.
     late = (state.starts > 0) & (state.interior.handover < POSTPONE * FIRST_HANDOVER / 2)
-    least = late * iterate.error / size
-    residuals, shifts = (iterate.R, iterate.c * active), (least, 0.0 * least)
+    allowed = late * iterate.error / size
+    residuals, shifts = (iterate.R, iterate.c * active), (0.0 * allowed, SHIFT_DECAY * allowed)
     step = newton_step(system, diagonals, residuals, shifts, FORCING, REACH * size)
     after = _visit(context, state, iterate.x + step.dx, (iterate.w + step.dw) * active)
     if not curved:
@@ -149,7 +150,7 @@ def _step(context: Context, state: State, iterate: Iterate) -> Iterate:
     after, solved = _correct(context, state, after, (diagonals, step), iterate.error)
     context.record(state, after.x, after.w)
     track(context, state, after)
-    progress = _take_stock(state, after, step.shift > least)
+    progress = _take_stock(state, after, step.shift > SHIFT_DECAY * allowed)
     phase.regular, moved = after.error <= QUADRATIC * iterate.error, rw.largest(step.dx)
     astray = rw.no(rw.finite(after.error)) | (moved > REACH * size)
     phase.update(astray, patience=-1)

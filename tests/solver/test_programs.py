@@ -109,6 +109,25 @@ def test_a_flat_valley_is_followed_to_its_end(index):
     assert fit.solved(olf.solve(olf.Minimize(fit.objective, fit.x0)).x)
 
 
+def test_a_dense_row_in_float32_hides_no_players_curvature(device):
+    torch.manual_seed(1)
+    X, y = torch.randn(200, 5).to(device), torch.randn(200).to(device)
+
+    def solve(X, y):
+        problem = olf.Minimax(
+            lambda w, q: (q * (X @ w - y).square()).mean() - (q - 1).square().mean(),
+            x0=0 * X[0],
+            y0=torch.ones_like(y),
+            eq=lambda w, q: q.mean() - 1,
+            bounds=[None, (0, 3)],
+        )
+        return olf.solve(problem, linear_solver="dense")
+
+    single, double = solve(X, y), solve(X.double(), y.double())
+    torch.testing.assert_close(single.y, double.y.float(), rtol=0, atol=1e-4)
+    assert single.steps <= double.steps + 2
+
+
 def test_a_cost_that_is_linear_only_near_the_start(t):
     problem = olf.Minimize(
         lambda x: 1e4 * (x / 1e4).pow(4).sum() - x.sum(),

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_olf.devices import wide
 from torch_olf.linear import rowwise as rw
 from torch_olf.linear.jacobian import Jacobian, dense_blocks, require_dense
 from torch_olf.linear.kkt.system import (
@@ -107,9 +108,14 @@ class DenseSystem:
             return self._factor_minimax(self.players.follower, shift, dual)
         right, solve = _factored(self.H, self.J, self.B, shift, dual, _by_lu)
         if self.players.number:
-            matrix = self._own_curvature(capped_weights(dual, self.size))
-            margin = ROUNDING_MARGIN * torch.finfo(shift.dtype).eps
-            matrix = matrix + torch.diag_embed(shift - margin * matrix.diagonal(0, -2, -1))
+            # In float32, the rounding of a stiff row with many entries would drown the curvature.
+            B = wide(self.B)
+            exact = DenseSystem(wide(self.H), B, B, self.players)
+            matrix = exact._own_curvature(wide(capped_weights(dual, self.size)))
+            given, summed = (
+                torch.finfo(M.dtype).eps * M.diagonal(0, -2, -1) for M in (self.H, matrix)
+            )
+            matrix = matrix + torch.diag_embed(shift - ROUNDING_MARGIN * summed.maximum(given))
             right = right & _flag(torch.linalg.cholesky_ex(matrix).info == 0)
         return right, solve
 

@@ -22,9 +22,11 @@ from torch_olf.solver.termination import watch_growth
 
 #: The first smoothing, in scaled units.
 FIRST_BARRIER = 0.1
-#: The smoothing shrinks once the error is within this multiple of it; after an unshifted step of
-#: nearly full length, which shows that Newton's model holds, within the second.
+#: The smoothing shrinks once the error is within this multiple of it; after a step of nearly full
+#: length, which shows that Newton's model holds, within the second.
 CENTRED, CENTRED_AFTER_FULL_STEP, FULL_STEP = 10.0, 1000.0, 0.9
+#: A shifted step shows that only if it promised less than this share of the gap.
+SETTLED = 0.1
 #: It shrinks by this factor or to this power (Wächter and Biegler, 2006), and down to this share
 #: of the error at which the active-set phase takes over.
 SHRINK, SHRINK_POWER, LEAST_SHARE = 0.2, 1.5, 1e-3
@@ -237,8 +239,9 @@ def next_stage(
         active_set.begin(state, ready, _guess_active(interior, iterate, size))
     if count:
         centring = rw.where(search.allowed < HOLDING, HUGE, error) * rw.no(still)
-        newtonian = (trial.length >= FULL_STEP) & (search.step.shift <= proximal(interior))
-        _shrink(interior, iterate, centring, newtonian)
+        unshifted = search.step.shift <= proximal(interior)
+        settled = unshifted | (search.promise < SETTLED * count * interior.barrier)
+        _shrink(interior, iterate, centring, (trial.length >= FULL_STEP) & settled)
     state.divert((state.steps == CRAWL) & rw.no(state.rescaled), Stage.RESCALING)
     # Multipliers whose rounding drowns the objective only throw x about.
     interior.update(weight * COST_SLOPE * iterate.problem.precision > 1, failures=FAILURES)

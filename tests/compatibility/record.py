@@ -40,6 +40,15 @@ def run(mode):
     return {**paused, "steps": before + mode.advance(opt, range(mode.pause, mode.steps))}
 
 
+def resumed(mode, checkpoint, device):
+    values, state = torch.load(io.BytesIO(checkpoint))
+    opt = mode.start(device)
+    for p, value in zip(modes.parameters(opt), values, strict=True):
+        p.detach().copy_(value.detach())
+    opt.load_state_dict(state)
+    return opt
+
+
 def law(build):
     fresh, used = build(), build()
     numbers = modes.readings(used)

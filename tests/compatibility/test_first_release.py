@@ -9,8 +9,9 @@ import torch
 
 import torch_olf as olf
 from tests.compatibility.comparison import TOLERANCE, assert_close, assert_same_steps
-from tests.compatibility.modes import LAWS, MODES, bowl, fit, free, parameters, readings, view
+from tests.compatibility.modes import LAWS, MODES, bowl, fit, free, readings, view
 from tests.compatibility.record import recorded as load
+from tests.compatibility.record import resumed
 from tests.monitor.event_files import read
 
 recording = functools.partial(load, "0.1.0")
@@ -59,11 +60,7 @@ def test_a_fresh_run_takes_the_recorded_steps(device, name):
 
 @pytest.mark.parametrize("name", MODES)
 def test_a_checkpoint_continues_as_recorded(device, name):
-    values, state = torch.load(io.BytesIO(recording()["runs"][name]["checkpoint"]))
-    opt = MODES[name].start(device)
-    for p, value in zip(parameters(opt), values, strict=True):
-        p.detach().copy_(value.detach())
-    opt.load_state_dict(state)
+    opt = resumed(MODES[name], recording()["runs"][name]["checkpoint"], device)
     assert_continues(name, opt, MODES[name].pause)
 
 

@@ -1,14 +1,12 @@
 """Checkpoints and pickles of release 0.2.0, which has format 2, go on as they would have."""
 
-import io
 import pickle
 
 import pytest
-import torch
 
 from tests.compatibility.comparison import assert_same_steps
-from tests.compatibility.modes import LATER_MODES, MODES, parameters
-from tests.compatibility.record import recorded
+from tests.compatibility.modes import LATER_MODES, MODES
+from tests.compatibility.record import recorded, resumed
 
 ALL_MODES = MODES | LATER_MODES
 
@@ -16,11 +14,7 @@ ALL_MODES = MODES | LATER_MODES
 @pytest.mark.parametrize("name", ALL_MODES)
 def test_a_checkpoint_continues_as_recorded(device, name):
     mode, run = ALL_MODES[name], recorded("0.2.0")["runs"][name]
-    values, state = torch.load(io.BytesIO(run["checkpoint"]))
-    opt = mode.start(device)
-    for p, value in zip(parameters(opt), values, strict=True):
-        p.detach().copy_(value.detach())
-    opt.load_state_dict(state)
+    opt = resumed(mode, run["checkpoint"], device)
     assert_same_steps(mode, opt, mode.pause, run["steps"])
 
 

@@ -141,8 +141,8 @@ def _step(context: Context, state: State, iterate: Iterate) -> Iterate:
     # keeps Newton's rate there (Yamashita and Fukushima, 2001). It is taken only if the curvature
     # needs one: it would stop a step along a flat valley, and leave a gradient that looks solved.
     late = (state.starts > 0) & (state.interior.handover < POSTPONE * FIRST_HANDOVER / 2)
-    allowed = late * iterate.error / size
-    residuals, shifts = (iterate.R, iterate.c * active), (0.0 * allowed, SHIFT_DECAY * allowed)
+    allowed = SHIFT_DECAY * (late * iterate.error / size)
+    residuals, shifts = (iterate.R, iterate.c * active), (0.0 * allowed, allowed)
     step = newton_step(system, diagonals, residuals, shifts, FORCING, REACH * size)
     after = _visit(context, state, iterate.x + step.dx, (iterate.w + step.dw) * active)
     if not curved:
@@ -150,7 +150,7 @@ def _step(context: Context, state: State, iterate: Iterate) -> Iterate:
     after, solved = _correct(context, state, after, (diagonals, step), iterate.error)
     context.record(state, after.x, after.w)
     track(context, state, after)
-    progress = _take_stock(state, after, step.shift > SHIFT_DECAY * allowed)
+    progress = _take_stock(state, after, step.shift > allowed)
     phase.regular, moved = after.error <= QUADRATIC * iterate.error, rw.largest(step.dx)
     astray = rw.no(rw.finite(after.error)) | (moved > REACH * size)
     phase.update(astray, patience=-1)

@@ -214,7 +214,8 @@ class LineSearch:
         (slope, growth), eps = self._slopes(diagonal, r), origin.problem.precision
         self.promise, fall = -slope, interior.barrier * growth - slope
         noise = 10 * eps * (abs(origin.cost) + self.count * interior.barrier)
-        if rw.some(faint := (violation > 0) & (violation <= 100 * eps)):
+        rounding = 100 * eps
+        if rw.some(faint := (violation > 0) & (violation <= rounding)):
             # Under large multipliers, removing a violation that is rounding has a visible cost.
             noise = noise + faint * self.worth
         opening = FUNNEL_ROOM * rw.maximum(violation, 1.0)
@@ -228,7 +229,7 @@ class LineSearch:
             if origin.problem.constraint_count and not rw.every(self._descending | nearer):
                 added = self._shortfall(trial.iterate.c, trial.slack) - self._unmet
                 price = price + rw.maximum(rw.dot(origin.w, added), 0.0)
-            either = (nearer & (violation > 100 * eps)) | (change <= -price)
+            either = (nearer & (violation > rounding)) | (change <= -price)
             good = rw.where(self._descending, change <= -ARMIJO * gain, either)
             return good & (trial.violation <= interior.funnel)
 
